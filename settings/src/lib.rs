@@ -1,0 +1,21 @@
+//! What the runtime and its tools agree on: settings, statistics and live status.
+//!
+//! This crate is linked into `libfarmem.so`, so it stays small and starts no threads.
+
+mod choices;
+mod error;
+mod settings;
+pub mod size;
+pub mod stats;
+pub mod status;
+pub mod var;
+
+pub use choices::{Disabled, Policy};
+pub use error::Error;
+pub use settings::{Settings, parse_budget};
+
+/// The smallest budget that a program can run in.
+pub const MIN_LOCAL_BYTES: u64 = 4 << 20;
+
+/// The exit status of farmem's own failures, as for `env`.
+pub const FAILURE_STATUS: i32 = 125;

@@ -1,0 +1,7 @@
+//! The statistics of a run: what is counted, and the file that holds the totals.
+
+mod counter;
+mod file;
+
+pub use counter::Counter;
+pub use file::StatsFile;
