@@ -1,0 +1,238 @@
+//! The one interface that every kind of far memory offers.
+//!
+//! A [`Store`] is one process's set of slabs. A slab is [`SLAB_SLOTS`] slots of one page each, and
+//! the client picks both slab numbers and slots. All work goes through [`Lane`]s, which are
+//! independent queues onto the same slabs.
+//!
+//! The pager's threads have a descriptor table of their own (see [`crate::descriptors`]). So a
+//! `Store` holds no descriptor, lanes share nothing but memory, and a lane is used only by threads
+//! with the table it was opened in. Implementations start no threads, touch no memory but their own
+//! and the request buffers, never raise `SIGPIPE`, and bound every wait.
+
+use crate::{Error, ErrorKind, FreshSlab, Result};
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The size of a page, and of a slot.
+pub const PAGE_BYTES: usize = 4096;
+/// Slots in a slab.
+pub const SLAB_SLOTS: u32 = 1024;
+/// The size of a slab.
+pub const SLAB_BYTES: usize = SLAB_SLOTS as usize * PAGE_BYTES;
+/// Slab numbers are below this, so that a [`Slot`] fits 32 bits: 16 TiB a process.
+pub const MAX_SLABS: u32 = 1 << 22;
+/// The same for a store that is shared with [`Store::prepare_share`]: 256 GiB.
+pub const MAX_SHARED_SLABS: u32 = 1 << 16;
+/// The most pages that one [`Request`] moves.
+pub const MAX_RUN_PAGES: u32 = 256;
+
+/// A slab's number within its store. Clients use low numbers first and reuse released ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SlabId(pub u32);
+
+impl SlabId {
+    #[cold]
+    pub(crate) fn unavailable(self) -> Error {
+        let cause = format!("slab number {} is in use, or out of range", self.0);
+        Error::new(ErrorKind::Full, cause, "release some far memory")
+    }
+}
+
+/// The place of one page in a store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Slot(pub u32);
+
+impl Slot {
+    /// Slot `index` of `slab`.
+    pub fn new(slab: SlabId, index: u32) -> Self {
+        debug_assert!(slab.0 < MAX_SLABS && index < SLAB_SLOTS);
+        Self(slab.0 * SLAB_SLOTS + index)
+    }
+
+    /// The slab that holds this slot.
+    pub fn slab(self) -> SlabId {
+        SlabId(self.0 / SLAB_SLOTS)
+    }
+
+    /// The position within the slab.
+    pub fn index(self) -> u32 {
+        self.0 % SLAB_SLOTS
+    }
+}
+
+/// The direction of a [`Request`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Op {
+    /// From the store into the buffer.
+    Read,
+    /// From the buffer into the store.
+    Write,
+}
+
+/// A transfer between a buffer and consecutive slots of one slab.
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    /// Returned in the [`Completion`]. Tags need not be unique.
+    pub tag: u64,
+    /// The direction.
+    pub op: Op,
+    /// The first slot.
+    pub first: Slot,
+    /// From 1 to [`MAX_RUN_PAGES`].
+    pub pages: u32,
+    /// `pages` pages, page-aligned. The frames behind it change between requests, so a transport
+    /// must not leave it pinned or registered. A write may scramble it.
+    pub buffer: *mut u8,
+}
+
+// SAFETY: the buffer belongs to the lane from `submit` to the completion, on whichever thread.
+unsafe impl Send for Request {}
+
+impl Request {
+    /// The length of the buffer.
+    pub fn bytes(&self) -> usize {
+        self.pages as usize * PAGE_BYTES
+    }
+
+    pub(crate) fn is_valid(&self) -> bool {
+        (1..=MAX_RUN_PAGES).contains(&self.pages) && self.first.index() + self.pages <= SLAB_SLOTS
+    }
+
+    #[cold]
+    pub(crate) fn misplaced(&self) -> Error {
+        let cause = format!("{} pages at slot {} are not in a slab", self.pages, self.first.0);
+        Error::new(ErrorKind::Protocol, cause, "allocate the slab first, and stay within it")
+    }
+}
+
+/// The end of a [`Request`]. Requests complete in any order.
+#[derive(Debug)]
+pub struct Completion {
+    /// The request's tag.
+    pub tag: u64,
+    /// After a successful write, a read on any lane returns the new contents.
+    pub result: Result<()>,
+}
+
+/// What a lane is for. It affects speed only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LaneKind {
+    /// Small reads whose caller has nothing else to do until they complete.
+    Demand,
+    /// Write-back and reads ahead of need, which overlap with the caller's work. Upkeep, such as
+    /// rebuilding lost copies, runs within `poll` of the store's first lane, or once that is closed
+    /// of the next lane of this kind to be polled.
+    Bulk,
+}
+
+/// One process's slabs. They live until released, or until its last lane is closed.
+pub trait Store: Send + Sync {
+    /// Opens another lane, in the calling thread's descriptor table.
+    fn open_lane(&self, kind: LaneKind) -> Result<Box<dyn Lane>>;
+
+    /// Retains every slab on behalf of a child that the calling thread is about to fork.
+    ///
+    /// No write is in flight, and no other thread is inside a lane from this call until the fork
+    /// is over. The parent drops the result after the fork, which must not disturb the child.
+    fn prepare_fork(&self) -> Result<Box<dyn Heir>>;
+
+    /// Lets a child that the calling thread is about to fork use this very store, as it changes.
+    ///
+    /// The first call must come before the first slab. The child only submits and polls, on slabs
+    /// whose `allocate` has returned here; if it dies, the slots that it was writing hold anything.
+    /// Only the embedded store and a single server can be shared, and then cannot be forked.
+    fn prepare_share(&self) -> Result<Box<dyn Heir>> {
+        Err(cannot_share("does not support it"))
+    }
+
+    /// Sets memory aside for a slab to come, if the store is in this process's memory and is short of
+    /// that. Populating it on a spare CPU then saves `allocate` the time.
+    fn stock_up(&self) -> Option<FreshSlab> {
+        None
+    }
+
+    /// Whether a server answers on this machine's CPUs. It then takes turns with the caller on a
+    /// demand lane, so that even a thread with a lane of its own gains from a bulk lane beside it.
+    fn shares_cpus(&self) -> bool {
+        false
+    }
+
+    /// The state of each server, for display.
+    fn health(&self) -> Vec<ServerHealth> {
+        Vec::new()
+    }
+}
+
+pub(crate) fn cannot_share(why: &str) -> Error {
+    let cause = format!("cannot share a store that {why}");
+    Error::new(ErrorKind::Config, cause, "use the embedded store, or one memory server")
+}
+
+pub(crate) fn cannot_fork_shared() -> Error {
+    Error::new(ErrorKind::Config, "cannot fork a shared store", "connect to a second store")
+}
+
+/// A hold on a parent's slabs that crosses `fork`.
+pub trait Heir: Send {
+    /// Makes the child's store and its first lane, a [`LaneKind::Bulk`] one.
+    ///
+    /// The slabs keep their numbers, and each side releases them on its own. The child never
+    /// writes them, nor the parent while the child holds them. The child never uses or drops the parent's store and lanes.
+    fn inherit(self: Box<Self>) -> Result<Connection>;
+}
+
+/// A store, and the lane that keeps it alive.
+pub struct Connection {
+    /// The store.
+    pub store: Arc<dyn Store>,
+    /// Its first lane, a [`LaneKind::Bulk`] one.
+    pub lane: Box<dyn Lane>,
+}
+
+/// A queue of requests onto a [`Store`].
+///
+/// A slot is read only after its write has completed. The exception is a read whose result the
+/// caller no longer wants: its slot may be rewritten, or its slab released, through another lane.
+/// Such a read may fail or return anything, but must do no other harm. If only some of its slots
+/// are rewritten, it still returns the others.
+pub trait Lane: Send {
+    /// Adds a slab under a number not in use. May wait for a round trip.
+    fn allocate(&mut self, slab: SlabId) -> Result<()>;
+
+    /// Gives a slab back. Its number may be allocated again at once, on any lane.
+    fn release(&mut self, slab: SlabId);
+
+    /// Queues a request, without waiting. It may stay queued until the next `poll`.
+    ///
+    /// # Safety
+    /// The buffer must stay valid, and untouched by the caller, until the request completes.
+    unsafe fn submit(&mut self, request: Request);
+
+    /// Sends what is queued and appends what has completed, without waiting.
+    ///
+    /// Every request completes within a deadline, with an error if need be. An `Err` here means
+    /// that stored pages are lost for good. Call the first lane's at least every 250 ms.
+    fn poll(&mut self, done: &mut Vec<Completion>) -> Result<()>;
+
+    /// Where a slot can be read with no request, if the store is in this process's memory. The rest of
+    /// its slab follows it. The address is good while the slab is held.
+    fn address_of(&self, _slot: Slot) -> Option<*const u8> {
+        None
+    }
+
+    /// Prepares to sleep: appends the descriptors and `poll(2)` events that signal progress, and
+    /// returns the longest time to sleep before the next `poll`, which is zero if work is ready.
+    fn arm(&mut self, watch: &mut Vec<(RawFd, i16)>) -> Duration;
+}
+
+/// The state of one server.
+#[derive(Clone, Debug)]
+pub struct ServerHealth {
+    /// Its URL, without any password.
+    pub url: String,
+    /// Whether it answers.
+    pub up: bool,
+    /// The slabs that this process keeps there.
+    pub slabs: u32,
+}

@@ -1,0 +1,43 @@
+//! Slabs of far memory: the [`Store`] interface and its transports.
+//!
+//! The hidden modules are shared with the memory server and the tests, and may change.
+
+pub mod descriptors;
+mod embedded;
+mod error;
+mod file;
+mod interface;
+mod link;
+mod options;
+mod pool;
+mod populate;
+mod redis;
+mod site;
+mod table;
+mod tcp;
+mod url;
+mod zeroed;
+
+#[doc(hidden)]
+pub mod conformance;
+#[doc(hidden)]
+pub mod fuzzing;
+#[doc(hidden)]
+pub mod host;
+#[doc(hidden)]
+pub mod key;
+#[doc(hidden)]
+pub mod mapping;
+#[cfg(feature = "rdma")]
+#[doc(hidden)]
+pub mod rdma;
+#[doc(hidden)]
+pub mod socket;
+#[doc(hidden)]
+pub mod wire;
+
+pub use error::{Error, ErrorKind, Result};
+pub use interface::*;
+pub use options::{Options, Prepared, connect};
+pub use populate::FreshSlab;
+pub use url::directory_of;

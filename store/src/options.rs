@@ -1,0 +1,152 @@
+//! From a user's settings to a connected store.
+
+use crate::key::Key;
+use crate::pool::{self, MAX_REPLICAS, MAX_SERVERS, Plan, Protection, RealWorld, Timing};
+use crate::site::Site;
+use crate::url::Url;
+use crate::{Connection, Error, ErrorKind, Result, embedded, host};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// Where far memory is, and how it is guarded.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Server URLs. With none, far memory is the embedded store.
+    pub servers: Vec<String>,
+    /// How many servers hold each page.
+    pub replicas: u32,
+    /// The secret shared with the memory servers.
+    pub key_file: Option<PathBuf>,
+    /// Whether to encrypt pages. By default, those bound for another machine or a disk are.
+    pub encrypt: Option<bool>,
+    /// Whether to check pages that come back unencrypted.
+    pub verify: bool,
+    /// How long a server may stay silent before its replicas take over.
+    pub deadline: Duration,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            servers: Vec::new(),
+            replicas: 1,
+            key_file: None,
+            encrypt: None,
+            verify: true,
+            deadline: Duration::from_secs(2),
+        }
+    }
+}
+
+impl Options {
+    /// Applies `FARMEM_ENCRYPT`, `FARMEM_VERIFY` and `FARMEM_DEADLINE_MS`.
+    pub fn with_environment(mut self) -> Result<Self> {
+        self.encrypt = variable("FARMEM_ENCRYPT", "on or off", switch)?.or(self.encrypt);
+        self.verify = variable("FARMEM_VERIFY", "on or off", switch)?.unwrap_or(self.verify);
+        let milliseconds = |text: &str| text.parse().ok().filter(|ms| (10..=600_000).contains(ms));
+        let deadline = variable("FARMEM_DEADLINE_MS", "a number from 10 to 600000", milliseconds)?;
+        self.deadline = deadline.map_or(self.deadline, Duration::from_millis);
+        Ok(self)
+    }
+
+    /// Does what a later `setuid` or `chroot` could prevent: reads the key and resolves names.
+    pub fn prepare(&self) -> Result<Prepared> {
+        let refuse = |cause: String, fix| Err(Error::new(ErrorKind::Config, cause, fix));
+        if !(1..=MAX_REPLICAS).contains(&self.replicas) {
+            let cause = format!("cannot keep {} replicas", self.replicas);
+            return refuse(cause, format!("set --replicas to a number from 1 to {MAX_REPLICAS}"));
+        }
+        let key = self.key_file.as_deref().map(Key::read).transpose()?;
+        let mut sites = Vec::new();
+        let mut urls = Vec::new();
+        for url in self.servers.iter().map(|text| Url::parse(text)) {
+            let url = url?;
+            if !urls.contains(&url) {
+                sites.extend(Site::find(&url, key.as_ref())?);
+                urls.push(url);
+            }
+        }
+        if sites.len() > MAX_SERVERS {
+            return refuse(
+                format!("{} servers are too many", sites.len()),
+                format!("name at most {MAX_SERVERS}"),
+            );
+        }
+        if sites.is_empty() && self.replicas > 1 {
+            return Err(pool::too_few_servers(self.replicas as usize, 0));
+        }
+        if !sites.is_empty() {
+            // Both remember what they read from `/proc`.
+            let _ = (host::machine(), host::process_id());
+        }
+        Ok(Prepared { sites, options: self.clone() })
+    }
+}
+
+fn variable<T>(name: &str, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>> {
+    let Some(value) = std::env::var_os(name).filter(|value| !value.is_empty()) else {
+        return Ok(None);
+    };
+    let refuse = || {
+        Error::new(
+            ErrorKind::Config,
+            format!("{name} is {value:?}"),
+            format!("set it to {expected}"),
+        )
+    };
+    parse(value.to_string_lossy().trim()).map(Some).ok_or_else(refuse)
+}
+
+fn switch(text: &str) -> Option<bool> {
+    match text.to_ascii_lowercase().as_str() {
+        "1" | "on" | "yes" | "true" => Some(true),
+        "0" | "off" | "no" | "false" => Some(false),
+        _ => None,
+    }
+}
+
+/// Checked [`Options`]. It holds no descriptor, and serves any number of processes and connections.
+#[derive(Clone)]
+pub struct Prepared {
+    sites: Vec<Site>,
+    options: Options,
+}
+
+impl Prepared {
+    /// Makes a new, empty store.
+    pub fn connect(&self) -> Result<Connection> {
+        if self.sites.is_empty() { Ok(embedded::connect()) } else { pool::connect(self.plan()?) }
+    }
+
+    /// Reports servers that refuse us, or are too few, and leaves nothing behind.
+    pub fn check(&self) -> Result<()> {
+        if self.sites.is_empty() { Ok(()) } else { pool::check(self.plan()?) }
+    }
+
+    fn plan(&self) -> Result<Plan> {
+        let Options { replicas, encrypt, verify, deadline, .. } = self.options;
+        let (replicas, timing) = (replicas as usize, Timing { deadline });
+        let mut endpoints = Vec::new();
+        let mut is_exposed = false;
+        for site in &self.sites {
+            is_exposed |= site.add_endpoints(timing, &mut endpoints);
+        }
+        endpoints.truncate(MAX_SERVERS);
+        if endpoints.len() < replicas {
+            return Err(pool::too_few_servers(replicas, endpoints.len()));
+        }
+        let protection = match (encrypt.unwrap_or(is_exposed), verify) {
+            (true, _) => Protection::Encryption,
+            (false, true) => Protection::Checksum,
+            (false, false) => Protection::None,
+        };
+        let world = Arc::new(RealWorld(Instant::now()));
+        Ok(Plan { endpoints, replicas, protection, timing, world })
+    }
+}
+
+/// Makes a new, empty store in one step.
+pub fn connect(options: &Options) -> Result<Connection> {
+    options.prepare()?.connect()
+}

@@ -1,0 +1,236 @@
+//! A store made of servers: placement, replicas, fail-over, rebuilding and verification.
+//!
+//! Each slab has copies on up to `replicas` servers. A write goes to every copy, and a read to the
+//! best one. A copy that has missed a write is discarded at once, so every complete copy is current.
+//!
+//! Lanes share the [`Pool`], which reads consult without a lock: a reader may be interrupted by a
+//! signal handler whose fault another lane must serve. One lane, the steward, also watches the
+//! servers and replaces the copies on those that are silent, draining or lost.
+
+mod channel;
+mod fill;
+mod fork;
+mod guard;
+mod lane;
+mod open;
+mod place;
+mod read;
+mod server;
+#[cfg(test)]
+mod simulation;
+mod slab;
+mod upkeep;
+mod wires;
+mod write;
+
+pub(crate) use guard::Protection;
+pub(crate) use open::{check, connect};
+pub(crate) use server::Endpoint;
+
+use crate::link::Token;
+use crate::zeroed::{AtFork, Zeroed};
+use crate::{Error, ErrorKind, Result, descriptors, host};
+use guard::Guard;
+use server::Server;
+use slab::{Copies, Copy, Slab, Slabs};
+use std::os::fd::RawFd;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+pub(crate) const MAX_SERVERS: usize = 256;
+pub(crate) const MAX_REPLICAS: u32 = 4;
+
+/// Every wait of the pool, as a multiple of the deadline.
+#[derive(Clone, Copy)]
+pub(crate) struct Timing {
+    /// How long a server may be silent before its replicas take over.
+    pub deadline: Duration,
+}
+
+impl Timing {
+    /// The most that one gap between polls counts against a server, since we may have been stopped.
+    fn tick(self) -> Duration {
+        self.deadline / 8
+    }
+
+    /// Between pings of an idle server, and between tries to reach a silent one.
+    fn heartbeat(self) -> Duration {
+        (self.deadline / 4).min(Duration::from_millis(500))
+    }
+
+    /// How long a server may be silent before its copies are given up.
+    pub fn patience(self) -> Duration {
+        self.deadline * 10
+    }
+
+    /// The same when its machine says that no server runs.
+    fn patience_if_absent(self) -> Duration {
+        self.deadline * 5 / 2
+    }
+}
+
+/// Time and the user, which a simulation replaces.
+pub(crate) trait World: Send + Sync {
+    fn now(&self) -> Duration;
+    fn wait(&self, watch: &[(RawFd, i16)], limit: Duration);
+    fn warn(&self, text: &str);
+}
+
+pub(crate) struct RealWorld(pub Instant);
+
+impl World for RealWorld {
+    fn now(&self) -> Duration {
+        self.0.elapsed()
+    }
+
+    fn wait(&self, watch: &[(RawFd, i16)], limit: Duration) {
+        host::wait(watch, limit);
+    }
+
+    fn warn(&self, text: &str) {
+        descriptors::write_standard_error(&format!("farmem: {text}\n"));
+    }
+}
+
+/// What a pool is made from.
+pub(crate) struct Plan {
+    pub endpoints: Vec<Endpoint>,
+    pub replicas: usize,
+    pub protection: Protection,
+    pub timing: Timing,
+    pub world: Arc<dyn World>,
+}
+
+/// What a process passes to its forks unchanged.
+struct Heritage {
+    slabs: Slabs,
+    guard: Guard,
+    /// The last serial number, in memory that all forks share. Handles and nonces come from it.
+    serials: Zeroed<AtomicU64>,
+    replicas: usize,
+    timing: Timing,
+    world: Arc<dyn World>,
+}
+
+struct Pool {
+    heritage: Arc<Heritage>,
+    servers: Vec<Server>,
+    /// The source of this process's session tokens.
+    secret: [u8; 32],
+    /// Slabs with a lower serial number are inherited, and never written.
+    first_serial: u64,
+    /// Counts events after which a slab may need the steward.
+    changes: AtomicU64,
+    /// A slab, plus one, whose write waits for another copy.
+    urgent: AtomicU32,
+    has_steward: AtomicBool,
+    /// The open lanes, and the processes that joined.
+    users: AtomicUsize,
+    /// Held to add or remove a copy, so that two lanes never remove the last two.
+    layout: Mutex<()>,
+    loss: OnceLock<Error>,
+}
+
+impl std::ops::Deref for Pool {
+    type Target = Heritage;
+
+    fn deref(&self) -> &Heritage {
+        &self.heritage
+    }
+}
+
+impl Pool {
+    fn new(plan: Plan) -> Result<Self> {
+        let Plan { endpoints, replicas, protection, timing, world } = plan;
+        let serials = Zeroed::new(1, AtFork::Shared).map_err(slab::no_memory)?;
+        let (slabs, guard) = (Slabs::new(), Guard::new(protection));
+        let heritage = Arc::new(Heritage { slabs, guard, serials, replicas, timing, world });
+        Ok(Self::with(heritage, endpoints.into_iter().map(Server::new).collect()))
+    }
+
+    fn with(heritage: Arc<Heritage>, servers: Vec<Server>) -> Self {
+        Self {
+            first_serial: heritage.next_serial(),
+            heritage,
+            servers,
+            secret: host::random(),
+            changes: AtomicU64::new(0),
+            urgent: AtomicU32::new(0),
+            has_steward: AtomicBool::new(false),
+            users: AtomicUsize::new(0),
+            layout: Mutex::new(()),
+            loss: OnceLock::new(),
+        }
+    }
+
+    /// The session's name on one server, from which that server cannot work out the others.
+    fn token(&self, server: usize, epoch: u64) -> Token {
+        let seed = [&self.secret[..], &server.to_le_bytes(), &epoch.to_le_bytes()].concat();
+        let digest = ring::digest::digest(&ring::digest::SHA256, &seed);
+        std::array::from_fn(|index| digest.as_ref()[index])
+    }
+
+    /// The copies of `slab` whose servers still have them, as they were at one moment.
+    fn copies(&self, slab: &Slab) -> Copies {
+        let look = || slab.copies().retain(|copy| self.is_live(copy));
+        let mut seen = look();
+        loop {
+            match look() {
+                again if again == seen => return seen,
+                again => seen = again,
+            }
+        }
+    }
+
+    fn is_live(&self, copy: Copy) -> bool {
+        copy.handle() > self.servers[copy.server()].epoch()
+    }
+
+    fn lock_layout(&self) -> MutexGuard<'_, ()> {
+        self.layout.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note_change(&self) {
+        self.changes.fetch_add(1, SeqCst);
+    }
+
+    /// Gives up the copies on `server`, unless another lane already has.
+    #[cold]
+    fn lose_session(&self, server: usize, epoch: u64) {
+        if self.servers[server].end_epoch(epoch, self.next_serial()) {
+            self.note_change();
+        }
+    }
+
+    /// Records that `slab` has no copy left. From then on every `poll` fails.
+    #[cold]
+    fn lose_slab(&self, slab: &Slab) -> Error {
+        let causes: Vec<_> =
+            slab.copies().iter().map(|copy| self.servers[copy.server()].trouble().cause).collect();
+        let cause = format!("far memory is lost: {}", causes.join("; "));
+        let fix = match self.replicas {
+            1 => "keep the server running, or use several with --replicas 2",
+            _ => "keep the servers running, or raise --replicas",
+        };
+        self.loss.get_or_init(|| Error::new(ErrorKind::Unreachable, cause, fix)).clone()
+    }
+
+    fn check_loss(&self) -> Result<()> {
+        self.loss.get().map_or(Ok(()), |loss| Err(loss.clone()))
+    }
+}
+
+pub(crate) fn too_few_servers(replicas: usize, servers: usize) -> Error {
+    let cause =
+        format!("{replicas} replicas need as many different servers, and there are {servers}");
+    Error::new(ErrorKind::Config, cause, "add a --server, or lower --replicas")
+}
+
+impl Heritage {
+    /// A number above zero that no fork of this program has had, or will have.
+    fn next_serial(&self) -> u64 {
+        self.serials[0].fetch_add(1, SeqCst) + 1
+    }
+}

@@ -1,0 +1,112 @@
+//! Making a pool, and opening lanes onto it.
+
+#![forbid(unsafe_code)]
+
+use super::channel::{Channel, Owner};
+use super::lane::{PoolLane, say_goodbye};
+use super::place::count_up;
+use super::wires::Wires;
+use super::{Plan, Pool, Server, fork};
+use crate::link::{Command, Verb};
+use crate::{Connection, Error, ErrorKind, Heir, Lane, LaneKind, Result, ServerHealth, Store};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A short deadline is for failing over, and should not keep a program off a busy machine.
+const LEAST_CHECK: Duration = Duration::from_secs(4);
+
+pub(super) struct PoolStore(pub Arc<Pool>);
+
+/// Makes a pool of which at least one server answers.
+pub(crate) fn connect(plan: Plan) -> Result<Connection> {
+    let patience = plan.timing.patience();
+    let (pool, wires) = first_contact(plan, 1, patience)?;
+    for server in missing(&pool) {
+        pool.world.warn(&format!("{}; going on without it", server.trouble().cause));
+    }
+    Ok(PoolStore(pool).connection(wires))
+}
+
+/// Fails if a server refuses us, or too few answer to hold every replica.
+pub(crate) fn check(plan: Plan) -> Result<()> {
+    let (replicas, limit) = (plan.replicas, LEAST_CHECK.max(plan.timing.deadline * 2));
+    let (pool, mut wires) = first_contact(plan, replicas, limit)?;
+    say_goodbye(&pool, &mut wires);
+    let refusal = missing(&pool).map(Server::trouble).find(|it| it.kind != ErrorKind::Unreachable);
+    refusal.map_or(Ok(()), Err)
+}
+
+/// Gives every server a deadline to answer, and then the first `needed` up to `limit`.
+fn first_contact(plan: Plan, needed: usize, limit: Duration) -> Result<(Arc<Pool>, Wires)> {
+    let pool = Arc::new(Pool::new(plan)?);
+    let mut wires = Wires::new(&pool, LaneKind::Bulk);
+    for server in 0..pool.servers.len() {
+        wires.channels[server].is_steward = true;
+        wires.send(Owner::Nobody, server, Command::plain(Verb::Renew, 0));
+    }
+    let all_known = |wires: &Wires| wires.channels.iter().all(Channel::is_decided);
+    let deadline = pool.timing.deadline;
+    if !wires.settle(&pool, deadline, all_known) {
+        wires.settle(&pool, limit - deadline, |it| all_known(it) || count_up(&pool) >= needed);
+    }
+    let up = count_up(&pool);
+    if up >= needed {
+        return Ok((pool, wires));
+    }
+    say_goodbye(&pool, &mut wires);
+    let down = pool.servers.iter().filter(|server| !server.is_up());
+    let shown = down.filter(|server| up == 0 || !server.endpoint.optional).map(Server::trouble);
+    let telling = shown.min_by_key(|trouble| trouble.kind == ErrorKind::Unreachable);
+    Err(telling.unwrap_or_else(|| super::too_few_servers(needed, up)))
+}
+
+fn missing(pool: &Pool) -> impl Iterator<Item = &Server> {
+    pool.servers.iter().filter(|server| !server.is_up() && !server.endpoint.optional)
+}
+
+impl PoolStore {
+    pub fn connection(self, wires: Wires) -> Connection {
+        let mut lane = PoolLane::new(self.0.clone(), wires, LaneKind::Bulk);
+        lane.turn();
+        Connection { store: Arc::new(self), lane: Box::new(lane) }
+    }
+}
+
+/// Opens links to the servers that are up, now: a later `chroot` or `setuid` may prevent it.
+pub(super) fn open_wires(pool: &Arc<Pool>, kind: LaneKind) -> std::result::Result<Wires, Error> {
+    let mut wires = Wires::new(pool, kind);
+    let up: Vec<_> = (0..pool.servers.len()).filter(|&it| pool.servers[it].is_up()).collect();
+    for &server in &up {
+        wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
+    }
+    let all_known = |wires: &Wires| up.iter().all(|&server| wires.channels[server].is_decided());
+    wires.settle(pool, pool.timing.tick(), all_known);
+    let has_failed = |&&server: &&usize| wires.channels[server].has_failed();
+    match up.first() {
+        Some(&first) if up.iter().all(|it| has_failed(&it)) => Err(pool.servers[first].trouble()),
+        _ => Ok(wires),
+    }
+}
+
+impl Store for PoolStore {
+    fn open_lane(&self, kind: LaneKind) -> Result<Box<dyn Lane>> {
+        Ok(Box::new(PoolLane::new(self.0.clone(), open_wires(&self.0, kind)?, kind)))
+    }
+
+    fn prepare_fork(&self) -> Result<Box<dyn Heir>> {
+        fork::prepare_fork(&self.0)
+    }
+
+    fn prepare_share(&self) -> Result<Box<dyn Heir>> {
+        fork::prepare_share(&self.0)
+    }
+
+    fn shares_cpus(&self) -> bool {
+        self.0.servers.iter().any(|server| server.endpoint.transport.shares_cpus())
+    }
+
+    fn health(&self) -> Vec<ServerHealth> {
+        let shown = self.0.servers.iter().filter(|it| it.is_up() || !it.endpoint.optional);
+        shown.map(Server::health).collect()
+    }
+}

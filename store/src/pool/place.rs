@@ -1,0 +1,71 @@
+//! Which server gets the next copy.
+
+#![forbid(unsafe_code)]
+
+use super::Pool;
+use super::channel::{Event, Outcome, Owner};
+use super::slab::{Copies, Copy, State};
+use super::wires::Wires;
+use crate::link::{Command, Status, Verb};
+use std::sync::atomic::Ordering::SeqCst;
+
+/// A search for room for the copies of one slab, one server at a time.
+#[derive(Default)]
+pub(super) struct Search {
+    tried: Vec<usize>,
+    /// The servers that had no room.
+    pub full: Vec<usize>,
+}
+
+impl Search {
+    /// Asks the best server left for a copy to stand beside `others`. False if none is left.
+    ///
+    /// Each server's share of the copies follows its free capacity.
+    pub fn ask(&mut self, pool: &Pool, wires: &mut Wires, owner: Owner, others: Copies) -> bool {
+        let is_candidate = |&index: &usize| {
+            let is_it = |other: usize| pool.servers[other].is_same(&pool.servers[index]);
+            is_open(pool, wires, index)
+                && !self.tried.contains(&index)
+                && !others.iter().map(Copy::server).any(is_it)
+        };
+        let rank = |&index: &usize| {
+            let server = &pool.servers[index];
+            let (held, free) = (server.slabs.load(SeqCst), server.vitals().free_slabs);
+            let load = ((2 * u64::from(held) + 1) << 32).checked_div(free.into());
+            (server.damaged.load(SeqCst), load.unwrap_or(u64::MAX))
+        };
+        let Some(best) = (0..pool.servers.len()).filter(is_candidate).min_by_key(rank) else {
+            return false;
+        };
+        self.tried.push(best);
+        wires.send(owner, best, Command::plain(Verb::Allocate, pool.next_serial()));
+        true
+    }
+
+    /// The copy that an answer brings, and its place.
+    pub fn answer(
+        &mut self,
+        wires: &mut Wires,
+        event: &Event,
+        state: State,
+    ) -> Option<(Copy, u64)> {
+        let copy = Copy::new(event.command.handle, event.server, state);
+        match event.outcome {
+            Outcome::Answered(Status::Allocated(place)) => return Some((copy, place)),
+            Outcome::Answered(_) => self.full.push(event.server),
+            Outcome::Returned(_) => wires.release(copy, 0),
+        }
+        None
+    }
+}
+
+/// Whether a server takes new copies, room permitting.
+pub(super) fn is_open(pool: &Pool, wires: &Wires, server: usize) -> bool {
+    !wires.avoids(pool, server) && !pool.servers[server].vitals().draining
+}
+
+/// How many different servers answer.
+pub(super) fn count_up(pool: &Pool) -> usize {
+    let up = || pool.servers.iter().filter(|server| server.is_up());
+    up().enumerate().filter(|(at, it)| !up().take(*at).any(|earlier| earlier.is_same(it))).count()
+}

@@ -1,0 +1,118 @@
+//! From a URL to the transports behind it.
+
+#![forbid(unsafe_code)]
+
+use crate::Result;
+use crate::file::FileTransport;
+use crate::key::Key;
+use crate::pool::{Endpoint, Timing};
+use crate::redis::RedisTransport;
+use crate::socket::is_loopback;
+use crate::tcp::TcpTransport;
+use crate::url::{Host, Login, Url};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// One place that a URL names, with its names resolved.
+#[derive(Clone)]
+pub(crate) enum Site {
+    /// A memory server, and whether pages leave the machine to get there.
+    Memory(Endpoint, bool),
+    /// A Redis node, which may turn out to be part of a cluster.
+    Redis(Address, Login),
+    Directory(PathBuf),
+}
+
+impl Site {
+    pub fn find(url: &Url, key: Option<&Key>) -> Result<Vec<Self>> {
+        let tcp = |address| TcpTransport { address, key: key.cloned() };
+        match url {
+            Url::Tcp(host) => memory_servers("tcp", host, |address| Arc::new(tcp(address))),
+            #[cfg(feature = "rdma")]
+            Url::Rdma(host) => {
+                crate::rdma::verbs::prepare()?;
+                memory_servers("rdma", host, |it| Arc::new(crate::rdma::RdmaTransport(tcp(it))))
+            }
+            #[cfg(not(feature = "rdma"))]
+            Url::Rdma(host) => {
+                let cause = format!("cannot use rdma://{host}: this build has no RDMA support");
+                let fix = "build or install farmem with `--features rdma`";
+                Err(crate::Error::new(crate::ErrorKind::Config, cause, fix))
+            }
+            Url::Redis(host, login) => {
+                let site = |address| Self::Redis(address, login.clone());
+                Ok(Address::all("redis", host)?.into_iter().map(site).collect())
+            }
+            Url::File(directory) => Ok(vec![Self::Directory(directory.clone())]),
+        }
+    }
+
+    /// Appends its servers, and returns whether they may put pages on another machine or a disk.
+    pub fn add_endpoints(&self, timing: Timing, endpoints: &mut Vec<Endpoint>) -> bool {
+        match self {
+            Self::Memory(endpoint, is_remote) => {
+                endpoints.push(endpoint.clone());
+                *is_remote
+            }
+            Self::Redis(seed, login) => {
+                for shard in RedisTransport::discover(seed.socket, login, timing) {
+                    let name =
+                        shard.primary().map_or(seed.name.clone(), |it| format!("redis://{it}"));
+                    if shard.primary().is_none() || endpoints.iter().all(|known| known.name != name)
+                    {
+                        let (optional, start_hint) = (seed.optional, "start Redis there");
+                        endpoints.push(Endpoint {
+                            name,
+                            optional,
+                            start_hint,
+                            transport: Arc::new(shard),
+                        });
+                    }
+                }
+                true
+            }
+            Self::Directory(directory) => {
+                let name = format!("file://{}", directory.display());
+                let transport = Arc::new(FileTransport::new(directory.clone()));
+                endpoints.push(Endpoint { name, optional: false, start_hint: "", transport });
+                true
+            }
+        }
+    }
+}
+
+/// One server for each address of `host`.
+fn memory_servers(
+    scheme: &str,
+    host: &Host,
+    transport: impl Fn(SocketAddr) -> Arc<dyn crate::link::Transport>,
+) -> Result<Vec<Site>> {
+    let site = |Address { socket, name, optional }| {
+        let start_hint = "start it with `memserver --listen HOST:PORT --capacity SIZE`";
+        let endpoint = Endpoint { name, optional, start_hint, transport: transport(socket) };
+        Site::Memory(endpoint, !is_loopback(&socket))
+    };
+    Ok(Address::all(scheme, host)?.into_iter().map(site).collect())
+}
+
+/// One address of a name.
+#[derive(Clone)]
+pub(crate) struct Address {
+    socket: SocketAddr,
+    name: String,
+    optional: bool,
+}
+
+impl Address {
+    fn all(scheme: &str, host: &Host) -> Result<Vec<Self>> {
+        let sockets = host.resolve()?;
+        // One address of each family is most likely one server, which may listen on just one.
+        let optional = matches!(sockets[..], [SocketAddr::V4(_), SocketAddr::V6(_)]);
+        let name = |socket: SocketAddr| match sockets.len() {
+            1 => format!("{scheme}://{host}"),
+            _ => format!("{scheme}://{host} ({})", socket.ip()),
+        };
+        Ok(sockets.iter().map(|&socket| Self { socket, name: name(socket), optional }).collect())
+    }
+}
