@@ -1,0 +1,81 @@
+//! Fault hints for programs that run on farmem.
+//!
+//! A hint tells the runtime which memory the program is about to touch, so that a far page is
+//! fetched on the calling core with no trap. It never changes what the program computes. It is
+//! harmless on any address, and without the runtime it does nothing.
+//!
+//! ```
+//! use farmem_hints::hint_fault;
+//!
+//! let mut items = vec![0_u64; 1000];
+//! hint_fault!(&items[7], mut = true);
+//! items[7] += 1;
+//! ```
+//!
+//! With the feature `may`, a miss in a `may` coroutine runs other coroutines while it waits.
+
+#[doc(hidden)]
+pub mod abi;
+mod chunks;
+mod link;
+mod macros;
+mod request;
+pub mod tape;
+mod waiting;
+
+use core::ffi::CStr;
+
+pub use chunks::{HintedChunks, hinted_chunks, hinted_chunks_mut};
+pub use request::Address;
+pub use waiting::Arrival;
+
+/// What the macros expand to.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::macros::site_record;
+    pub use crate::request::Request;
+    pub use crate::waiting::resolve;
+}
+
+/// Starts to fetch the page that each address begins in, and returns without waiting.
+///
+/// The reads share round trips. Hint each access as usual afterwards, to collect its page.
+///
+/// ```
+/// let table = vec![0_u64; 1000];
+/// farmem_hints::prefetch([3, 999, 512].map(|row| &table[row]));
+/// ```
+pub fn prefetch<A: Address>(addresses: impl IntoIterator<Item = A>) {
+    const BATCH: usize = 64;
+    let send = |batch: &[usize]| {
+        if let Some(runtime) = link::runtime().filter(|_| !batch.is_empty()) {
+            // SAFETY: the pointer and the count are those of a slice.
+            unsafe { (runtime.prefetch)(batch.as_ptr(), batch.len()) }
+        }
+    };
+    let mut batch = [0; BATCH];
+    let mut count = 0;
+    for address in addresses {
+        batch[count] = address.region().0;
+        count += usize::from(!request::Request::new(&batch[count]).hits());
+        if count == BATCH {
+            send(&batch);
+            count = 0;
+        }
+    }
+    send(&batch[..count]);
+}
+
+/// This process's current value of a key of `farmem run --stats`, or `None` without the runtime.
+///
+/// A name that the runtime does not know reads as zero.
+///
+/// ```
+/// if let Some(traps) = farmem_hints::statistic(c"faults_unhinted") {
+///     println!("{traps} faults had no hint");
+/// }
+/// ```
+pub fn statistic(name: &CStr) -> Option<u64> {
+    // SAFETY: a `CStr` is NUL-terminated.
+    link::runtime().map(|runtime| unsafe { (runtime.statistic)(name.as_ptr()) })
+}
