@@ -1,0 +1,113 @@
+//! Records the faults that trap into the kernel. Runs on the pager's thread.
+
+use rustc_hash::FxHashMap;
+use zerocopy::IntoBytes;
+
+use crate::file::{Process, Writer};
+use crate::format::{Fault, Frame, Header, Kind, Stack};
+use crate::now_ns;
+use crate::stack::{Capture, FarPages, Unwinder};
+
+/// Bounds the memory that a deeply recursive program costs. A forgotten stack is written again.
+const MAX_REMEMBERED_FRAMES: usize = 1 << 20;
+
+/// A fault whose thread is still waiting.
+#[derive(Clone, Copy, Debug)]
+pub struct Trap {
+    /// The thread id.
+    pub thread: u32,
+    /// The exact address.
+    pub address: u64,
+    /// Why it trapped.
+    pub kind: Kind,
+    /// Whether the access was a write.
+    pub write: bool,
+    /// Pages that the pager brings in with this one.
+    pub ahead: u16,
+    /// The distance in pages from each of those to the next.
+    pub stride: i16,
+}
+
+/// Writes the faults of one process.
+///
+/// Its descriptors are in the pager's private table, so a forked child must forget it, not drop it.
+pub struct FaultRecorder {
+    writer: Writer,
+    unwinder: Unwinder,
+    capture: Capture,
+    stacks: FxHashMap<Box<[Frame]>, u32>,
+    remembered_frames: usize,
+    numbers_used: u32,
+    sample: u64,
+    random: u64,
+}
+
+impl FaultRecorder {
+    /// Starts to record. The calling thread must have the pager's descriptor table.
+    pub fn new(process: Process) -> Self {
+        process.file.note_private_table();
+        let header = process.file.header();
+        let mut writer = Writer::new(process);
+        let mut unwinder = Unwinder::new(header.flags & Header::NO_PERF == 0, now_ns());
+        unwinder.write_new_modules(&mut writer);
+        Self {
+            writer,
+            unwinder,
+            capture: Capture::default(),
+            stacks: FxHashMap::default(),
+            remembered_frames: 0,
+            numbers_used: 0,
+            sample: header.sample.max(1).into(),
+            random: now_ns() | 1,
+        }
+    }
+
+    /// Records `trap`. Its thread must not be woken before this returns.
+    pub fn record(&mut self, trap: Trap, far: &mut dyn FarPages) {
+        let Trap { thread, address, kind, write, ahead, stride } = trap;
+        let (time_ns, kind, write) = (now_ns(), kind as u8, write.into());
+        let mut fault = Fault {
+            time_ns,
+            address,
+            thread,
+            stack: 0,
+            ahead,
+            stride,
+            system_call: -1,
+            kind,
+            write,
+        };
+        if self.is_sampled() {
+            self.unwinder.capture(thread, address, time_ns, far, &mut self.capture);
+            self.unwinder.write_new_modules(&mut self.writer);
+            fault.stack = self.stack_number();
+            fault.system_call = self.capture.system_call.unwrap_or(-1);
+        }
+        self.writer.append(&fault, &[]);
+    }
+
+    /// Draws by lot, since every Nth fault of a loop could always be the same one.
+    fn is_sampled(&mut self) -> bool {
+        self.random ^= self.random << 13;
+        self.random ^= self.random >> 7;
+        self.random ^= self.random << 17;
+        self.random.is_multiple_of(self.sample)
+    }
+
+    fn stack_number(&mut self) -> u32 {
+        let frames = self.capture.frames.as_slice();
+        if let Some(&number) = self.stacks.get(frames) {
+            return number;
+        }
+        self.remembered_frames += frames.len();
+        if self.remembered_frames > MAX_REMEMBERED_FRAMES {
+            self.stacks.clear();
+            self.remembered_frames = frames.len();
+        }
+        self.numbers_used = self.numbers_used.saturating_add(1);
+        let stack = Stack { number: self.numbers_used, cut: (!self.capture.whole).into() };
+        self.writer.append(&stack, &[frames.as_bytes()]);
+        self.stacks.insert(frames.into(), stack.number);
+        stack.number
+    }
+}

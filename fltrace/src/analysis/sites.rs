@@ -1,0 +1,168 @@
+//! Adds up the faults of each site.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::pattern::{Pattern, Steps};
+use super::stacks::Resolved;
+use super::suggest::{Evidence, Suggestion, suggest};
+use crate::sources::{Excerpt, Sources};
+use crate::symbols::Frame;
+use crate::trace::{Fault, Kind, Process};
+
+/// A line, or else an instruction, that faults. Counts are scaled up if the trace is sampled.
+#[derive(Debug)]
+pub struct Site {
+    pub frame: Rc<Frame>,
+    /// The library function in which most of its faults happen.
+    pub callee: Option<String>,
+    /// Those that trapped, and those that read-ahead absorbed.
+    pub faults: u64,
+    pub trapped: u64,
+    pub by_kind: [u64; 4],
+    pub share: f64,
+    /// The share of this site and of those before it.
+    pub cumulative: f64,
+    pub pattern: Pattern,
+    pub excerpt: Excerpt,
+    pub hint: Suggestion,
+}
+
+impl Site {
+    pub fn source(&self) -> Option<&str> {
+        self.excerpt.line(self.frame.line.as_ref()?.number)
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    trapped: u64,
+    by_kind: [u64; 4],
+    stores: u64,
+    /// Reads whose page was written before it left again.
+    written_later: u64,
+    misses: Steps,
+    write_protects: Steps,
+    /// The site's stack with the most faults.
+    main_stack: Option<usize>,
+}
+
+/// Sites by their number.
+#[derive(Default)]
+pub struct Tallies(BTreeMap<usize, Tally>);
+
+impl Tallies {
+    pub fn add(
+        &mut self,
+        process: &Process,
+        absorbed: &[u16],
+        sample: u32,
+        stacks: &mut [Resolved],
+    ) {
+        let mut readers = FxHashMap::default();
+        for (fault, &absorbed) in process.faults.iter().zip(absorbed) {
+            if let Some((site, weight)) = readers.remove(&fault.page()).filter(|_| !fault.is_miss())
+            {
+                self.0.entry(site).or_default().written_later += weight;
+            }
+            let Some(index) = fault.stack else { continue };
+            let (site, weight) = (stacks[index].site, 1 + u64::from(absorbed));
+            stacks[index].faults[fault.kind as usize] += weight;
+            let tally = self.0.entry(site).or_default();
+            tally.add(fault, absorbed, sample);
+            let total = |index: usize| stacks[index].faults.iter().sum::<u64>();
+            tally.main_stack =
+                tally.main_stack.filter(|&main| total(main) >= total(index)).or(Some(index));
+            if !fault.write {
+                readers.insert(fault.page(), (site, weight));
+            }
+        }
+    }
+
+    /// The sites, most faults first. `all_faults` counts the unsampled ones too.
+    pub fn rank(self, all_faults: u64, stacks: &[Resolved], sources: &mut Sources) -> Vec<Site> {
+        let mut tallies: Vec<_> = self.0.into_values().collect();
+        tallies.sort_by_key(|tally| std::cmp::Reverse(tally.faults()));
+        let sampled: u64 = tallies.iter().map(Tally::faults).sum();
+        let scale = |count| scaled(count, all_faults, sampled);
+        let mut so_far = 0;
+        let site = |tally: Tally| {
+            let stack = &stacks[tally.main_stack?];
+            let frame = stack.site_frame().clone();
+            let excerpt = frame.line.as_ref().map(|line| sources.excerpt(line)).unwrap_or_default();
+            let evidence = tally.evidence(stack, &excerpt);
+            so_far += tally.faults();
+            Some(Site {
+                callee: stack.callee().map(|callee| as_called(&callee.function)),
+                faults: scale(tally.faults()),
+                trapped: scale(tally.trapped),
+                by_kind: tally.by_kind.map(scale),
+                share: tally.faults() as f64 / sampled as f64,
+                cumulative: so_far as f64 / sampled as f64,
+                pattern: evidence.pattern,
+                hint: suggest(&evidence),
+                frame,
+                excerpt,
+            })
+        };
+        tallies.into_iter().filter_map(site).collect()
+    }
+}
+
+/// `count` out of `sampled` as a number out of `all`.
+pub fn scaled(count: u64, all: u64, sampled: u64) -> u64 {
+    let product = u128::from(count) * u128::from(all) + u128::from(sampled / 2);
+    (product / u128::from(sampled.max(1))).try_into().unwrap_or(u64::MAX)
+}
+
+impl Tally {
+    fn faults(&self) -> u64 {
+        self.by_kind.iter().sum()
+    }
+
+    fn add(&mut self, fault: &Fault, absorbed: u16, sample: u32) {
+        let weight = 1 + u64::from(absorbed);
+        self.trapped += 1;
+        self.by_kind[fault.kind as usize] += weight;
+        self.stores += if fault.write { weight } else { 0 };
+        let steps = if fault.kind == Kind::WriteProtect {
+            &mut self.write_protects
+        } else {
+            &mut self.misses
+        };
+        steps.add(fault, absorbed, sample);
+    }
+
+    fn evidence<'a>(&self, stack: &Resolved, excerpt: &'a Excerpt) -> Evidence<'a> {
+        let frame = stack.site_frame();
+        let steps = if self.write_protects.pages() > 2 * self.misses.pages() {
+            &self.write_protects
+        } else {
+            &self.misses
+        };
+        let is_rust = |frame: &Rc<Frame>| {
+            frame.function.starts_with("std::rt::") || frame.function.starts_with("std::sys::")
+        };
+        Evidence {
+            rust: frame.line.as_ref().map_or_else(
+                || stack.frames.iter().any(is_rust),
+                |line| line.file.ends_with(".rs"),
+            ),
+            source: frame.line.as_ref().and_then(|line| excerpt.line(line.number)),
+            column: frame.column,
+            pattern: steps.pattern(),
+            stores: 2 * self.stores > self.faults(),
+            written: 2 * (self.stores + self.written_later) >= self.faults(),
+            in_call: stack.callee().is_some(),
+        }
+    }
+}
+
+/// A library function's name as its caller knows it. farmem's `malloc` family jumps to helpers.
+fn as_called(function: &str) -> String {
+    let is_ours =
+        ["farmem_interpose::malloc::", "_rjem_"].iter().any(|it| function.starts_with(it));
+    if is_ours { "the allocator" } else { function }.into()
+}

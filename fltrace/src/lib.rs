@@ -1,0 +1,141 @@
+//! `fltrace`: finds the lines that fault, and says which hint to write there.
+//!
+//! `record` starts a program whose pager writes a trace. The other commands read it (`trace`),
+//! resolve its stacks (`symbols`), draw conclusions (`analysis`) and print them (`output`).
+
+mod analysis;
+mod interner;
+mod output;
+mod record;
+mod sources;
+mod symbols;
+mod trace;
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use farmem_settings::Error;
+
+use crate::analysis::{Lookup, Profile};
+use crate::output::{flame, html, json, printable, text};
+use crate::trace::Trace;
+
+/// Finds the lines that fault on far memory, and says which hint to write there
+#[derive(Debug, clap::Parser)]
+#[command(name = "fltrace", version)]
+enum Command {
+    /// Run a program under a budget and record its faults
+    Record(record::Arguments),
+    /// Rank the sites that fault, each with a hint to paste
+    Report {
+        #[command(flatten)]
+        files: Files,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// Show this many sites
+        #[arg(long, value_name = "N")]
+        top: Option<usize>,
+    },
+    /// Draw the stacks as an SVG flame graph, coloured by kind of fault
+    Flamegraph {
+        #[command(flatten)]
+        files: Files,
+        /// Write folded stacks instead, for other viewers
+        #[arg(long)]
+        folded: bool,
+    },
+    /// Write the whole report as one offline page
+    Html(Files),
+    /// Print every fault as a line of JSON
+    Dump(Files),
+}
+
+#[derive(Debug, clap::Args)]
+struct Files {
+    /// What `fltrace record` wrote
+    #[arg(value_name = "FILE")]
+    trace: PathBuf,
+    /// Write here, not to standard output
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    #[command(flatten)]
+    lookup: Lookup,
+}
+
+/// The command line's definition, for manual pages and completions.
+pub fn command() -> clap::Command {
+    <Command as clap::CommandFactory>::command()
+}
+
+/// Runs the command line.
+pub fn main() -> ExitCode {
+    let done = match farmem_launch::parse_arguments() {
+        Command::Record(arguments) => return record::run(&arguments),
+        Command::Report { files, json: true, top } => {
+            files.convert(|out, profile| json::report(out, profile, top))
+        }
+        Command::Report { files, top, .. } => {
+            files.render(|out, profile| text::write(out, profile, top))
+        }
+        Command::Flamegraph { files, folded } => {
+            files.render(if folded { flame::folded } else { flame::document })
+        }
+        Command::Html(files) => files.render(html::write),
+        Command::Dump(files) => files.convert(json::faults),
+    };
+    done.map_or_else(|error| farmem_launch::fail(&error), |()| ExitCode::SUCCESS)
+}
+
+impl Files {
+    fn render(
+        &self,
+        render: impl FnOnce(&mut String, &Profile) -> std::fmt::Result,
+    ) -> Result<(), Error> {
+        self.convert(|out, profile| {
+            let mut text = String::new();
+            render(&mut text, profile).map_err(io::Error::other)?;
+            out.write_all(printable(&text).as_bytes())
+        })
+    }
+
+    fn convert(
+        &self,
+        write: impl FnOnce(&mut dyn Write, &Profile) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let output = self.output.as_deref().filter(|path| *path != Path::new("-"));
+        if output.is_some_and(|path| is_same_file(path, &self.trace)) {
+            return Err(Error::new("the output would overwrite the trace", "give -o another name"));
+        }
+        let profile = Profile::new(Trace::open(&self.trace)?, &self.lookup);
+        let written = open_output(output)
+            .and_then(|mut out| write(&mut out, &profile).and_then(|()| out.flush()));
+        // After the report, so that they are not scrolled out of sight.
+        profile.warnings.iter().for_each(|warning| farmem_launch::warn(&printable(warning)));
+        match written {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+                let name = output.unwrap_or("the output".as_ref()).display();
+                Err(Error::new(
+                    format!("cannot write {name}: {error}"),
+                    "give -o a file that you can write",
+                ))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn open_output(path: Option<&Path>) -> io::Result<BufWriter<Box<dyn Write>>> {
+    Ok(BufWriter::new(match path {
+        Some(path) => Box::new(File::create(path)?),
+        None => Box::new(io::stdout().lock()),
+    }))
+}
+
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    let identity = |path: &Path| path.metadata().ok().map(|status| (status.dev(), status.ino()));
+    identity(one).is_some_and(|one| Some(one) == identity(other))
+}

@@ -1,0 +1,99 @@
+//! The checks before a run, and the command that starts it.
+
+use crate::{Flags, inheritance, library, reach, stats, warn};
+use farmem_settings::{Error, Settings, var};
+use std::env;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+const PRELOAD: &str = "LD_PRELOAD";
+
+/// A run that has passed its checks.
+#[derive(Debug)]
+pub struct Launch {
+    /// The settings that the program will see.
+    pub settings: Settings,
+    variables: Vec<(&'static str, OsString)>,
+}
+
+impl Launch {
+    /// Checks the settings, the right to a userfaultfd and the servers, finds the library, and
+    /// creates the statistics file. Call it before starting any thread.
+    pub fn prepare(flags: &Flags) -> Result<Self, Error> {
+        let mut settings = flags.settings()?;
+        // The program may change directory before a process of it reads these.
+        for path in [&mut settings.key_file, &mut settings.tape, &mut settings.stats] {
+            *path = path.as_deref().map(absolute).transpose()?;
+        }
+        farmem_uffd::open(None).map_err(|error| Error::new(error.cause, error.fix))?;
+        check_servers(&settings)?;
+        let library = library::locate()?;
+        // A run inside a run adds to the outer one's statistics, unless it asks for its own.
+        if flags.stats.is_some() || env::var_os(var::SESSION).is_none() {
+            settings.stats = settings.stats.as_deref().map(stats::create).transpose()?;
+        }
+
+        let mut variables = flags.variables();
+        let paths = [
+            (var::KEY_FILE, &settings.key_file),
+            (var::TAPE, &settings.tape),
+            (var::STATS, &settings.stats),
+        ];
+        variables
+            .extend(paths.iter().filter_map(|&(name, path)| Some((name, path.clone()?.into()))));
+        variables.push((var::SESSION, std::process::id().to_string().into()));
+        variables.push((PRELOAD, preload_list(&library)));
+        Ok(Self { settings, variables })
+    }
+
+    /// The command that runs `program` under the runtime. Warns if the runtime cannot reach it.
+    pub fn command(&self, program: &OsStr, arguments: &[OsString]) -> Command {
+        if let Some(obstacle) = reach::obstacle(program) {
+            warn(&obstacle);
+        }
+        let mut command = Command::new(program);
+        command.args(arguments).envs(self.variables.iter().cloned());
+        inheritance::restore_for(&mut command);
+        command
+    }
+}
+
+/// Reports a key that cannot be used, and servers that are absent or refuse us.
+pub fn check_servers(settings: &Settings) -> Result<(), Error> {
+    let is_special = |path: &&Path| path.metadata().is_ok_and(|found| !found.is_file());
+    if let Some(path) = settings.key_file.as_deref().filter(is_special) {
+        return Err(Error::new(
+            format!("the key file {} is not a regular file", path.display()),
+            "put the key in a file: each process of the run reads it",
+        ));
+    }
+    let options = farmem_store::Options {
+        servers: settings.servers.clone(),
+        replicas: settings.replicas,
+        key_file: settings.key_file.clone(),
+        ..Default::default()
+    };
+    let checked = options.with_environment().and_then(|options| options.prepare()?.check());
+    checked.map_err(|error| Error::new(error.cause, error.fix))
+}
+
+fn absolute(path: &Path) -> Result<PathBuf, Error> {
+    std::path::absolute(path).map_err(|error| {
+        Error::new(format!("cannot resolve {}: {error}", path.display()), "give an absolute path")
+    })
+}
+
+/// Our library first, then whatever else is preloaded, less any other copy of ours.
+fn preload_list(library: &Path) -> OsString {
+    let inherited = env::var_os(PRELOAD).unwrap_or_default();
+    let mut list = OsString::from(library);
+    for entry in inherited.as_bytes().split(|byte| library::SEPARATORS.contains(byte)) {
+        let entry = Path::new(OsStr::from_bytes(entry));
+        if entry.file_name().is_some_and(|name| name != library::FILE_NAME) {
+            list.extend([":".as_ref(), entry.as_os_str()]);
+        }
+    }
+    list
+}
