@@ -1,0 +1,102 @@
+//! Which allocations must stay local because of who makes them.
+//!
+//! glibc touches some of its own heap records in a forked child before any handler of ours can run,
+//! and on the pager's threads: thread-local storage tables, link maps, the blocks behind
+//! `pthread_setspecific`, name-service state and the like. So these go to the local heap:
+//!
+//! - everything that the dynamic loader allocates;
+//! - small `calloc`s by libc;
+//! - the first few small allocations of each call site in libc, which covers its one-off records
+//!   and leaves `strdup` and `getline` to far memory.
+
+use std::ffi::{CStr, c_int, c_void};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
+
+const SMALL_BYTES: usize = 16 << 10;
+const SMALL_ZEROED_BYTES: usize = 512;
+const LOCAL_CALLS_A_SITE: u8 = 16;
+/// Call sites are told apart by their offset in libc, to this precision.
+const SITE_BYTES: usize = 128;
+
+/// The code of a library. Until it is known, it covers every address.
+struct Code {
+    start: AtomicUsize,
+    bytes: AtomicUsize,
+}
+
+impl Code {
+    const fn unknown() -> Self {
+        Self { start: AtomicUsize::new(0), bytes: AtomicUsize::new(usize::MAX) }
+    }
+
+    #[inline]
+    fn offset_of(&self, address: usize) -> Option<usize> {
+        // Acquire: pairs with the Release in `locate`.
+        let bytes = self.bytes.load(Acquire);
+        Some(address.wrapping_sub(self.start.load(Relaxed))).filter(|&offset| offset < bytes)
+    }
+}
+
+static LOADER: Code = Code::unknown();
+static LIBC: Code = Code::unknown();
+static CALLS: [AtomicU8; 1 << 14] = [const { AtomicU8::new(0) }; 1 << 14];
+
+/// Whether an allocation that returns to `caller` belongs in the local heap.
+#[inline]
+pub fn need_local(caller: usize, bytes: usize, zeroed: bool) -> bool {
+    (LIBC.offset_of(caller).is_some() || LOADER.offset_of(caller).is_some())
+        && judge(caller, bytes, zeroed)
+}
+
+#[inline(never)]
+fn judge(caller: usize, bytes: usize, zeroed: bool) -> bool {
+    if LIBC.bytes.load(Relaxed) == usize::MAX {
+        locate();
+    }
+    let Some(offset) = LIBC.offset_of(caller) else { return LOADER.offset_of(caller).is_some() };
+    let count = |calls| (calls < LOCAL_CALLS_A_SITE).then(|| calls + 1);
+    zeroed && bytes <= SMALL_ZEROED_BYTES
+        || bytes <= SMALL_BYTES
+            && CALLS[offset / SITE_BYTES % CALLS.len()]
+                .fetch_update(Relaxed, Relaxed, count)
+                .is_ok()
+}
+
+#[cold]
+fn locate() {
+    unsafe extern "C" fn visit(
+        object: *mut libc::dl_phdr_info,
+        _: usize,
+        found: *mut c_void,
+    ) -> c_int {
+        // SAFETY: the loader describes a loaded object, and `found` is the array below.
+        let (object, name, headers, found) = unsafe {
+            let object = &*object;
+            let headers = std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into());
+            (
+                object,
+                CStr::from_ptr(object.dlpi_name).to_bytes(),
+                headers,
+                &mut *found.cast::<[[u64; 2]; 2]>(),
+            )
+        };
+        let code = headers
+            .iter()
+            .find(|header| header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_X != 0);
+        let which = [&b"ld-linux-x86-64.so.2"[..], b"libc.so.6"]
+            .iter()
+            .position(|suffix| name.ends_with(suffix));
+        if let Some((which, code)) = which.zip(code) {
+            found[which] = [object.dlpi_addr + code.p_vaddr, code.p_memsz];
+        }
+        0
+    }
+    let mut found = [[0_usize; 2]; 2];
+    // SAFETY: `visit` matches the callback's contract.
+    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut found).cast()) };
+    for (code, [start, bytes]) in [&LOADER, &LIBC].into_iter().zip(found) {
+        code.start.store(start, Relaxed);
+        code.bytes.store(bytes, Release);
+    }
+}

@@ -1,0 +1,110 @@
+//! The handlers that carry the pager across `fork`.
+//!
+//! They are registered before any others, so ours is the last to prepare and the first to run in the
+//! child, and the other handlers may touch far memory.
+
+use crate::next::{self, Handler};
+use farmem_runtime::process::{fork, shield};
+use std::ffi::{c_int, c_void};
+use std::sync::Once;
+
+/// The fields of glibc's `FILE` that matter here, at the offsets that its ABI fixes.
+const FILE_CHAIN: usize = 104;
+const FILE_LOCK: usize = 136;
+const LOCK_BYTES: usize = 16;
+
+unsafe extern "C" {
+    fn _IO_list_lock();
+    fn _IO_list_unlock();
+    fn _IO_list_resetlock();
+    fn _IO_iter_begin() -> *const u8;
+}
+
+pub fn register_handlers() {
+    static REGISTERED: Once = Once::new();
+    // SAFETY: the handlers live as long as the process.
+    let register = || unsafe {
+        next::register_atfork()(Some(prepare), Some(parent), Some(child), std::ptr::null_mut())
+    };
+    REGISTERED.call_once(|| assert_eq!(shield::run(register), 0, "cannot register fork handlers"));
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn __register_atfork(
+    prepare: Handler,
+    parent: Handler,
+    child: Handler,
+    library: *mut c_void,
+) -> c_int {
+    register_handlers();
+    if !shield::is_inside() {
+        // SAFETY: the size is not zero. This makes jemalloc register its own handlers now, so that
+        // the caller's may allocate, as they may with glibc's `malloc`.
+        unsafe { tikv_jemalloc_sys::nallocx(1, 0) };
+    }
+    // SAFETY: the caller's contract.
+    unsafe { next::register_atfork()(prepare, parent, child, library) }
+}
+
+unsafe extern "C" fn prepare() {
+    // SAFETY: the lock is recursive, and keeps the list of streams still. glibc would take it after
+    // `seal`, when its holder could be waiting for a page.
+    unsafe {
+        _IO_list_lock();
+        fork::halt_eviction();
+        // The child resets each stream's lock.
+        let mut stream = _IO_iter_begin();
+        while !stream.is_null() {
+            stream.read_volatile();
+            let lock = stream.add(FILE_LOCK).cast::<*const [u8; LOCK_BYTES]>().read_volatile();
+            if !lock.is_null() {
+                lock.read_volatile();
+            }
+            stream = stream.add(FILE_CHAIN).cast::<*const u8>().read_volatile();
+        }
+    }
+    fork::seal();
+}
+
+unsafe extern "C" fn parent() {
+    fork::parent();
+    // SAFETY: `prepare` took the lock.
+    unsafe { _IO_list_unlock() };
+}
+
+unsafe extern "C" fn child() {
+    // SAFETY: this is the child's only thread.
+    unsafe { _IO_list_resetlock() };
+    enter_child();
+}
+
+/// Makes a new process by a call that runs no handlers. `call` gives zero in the child.
+pub fn around(call: impl FnOnce() -> isize) -> isize {
+    fork::halt_eviction();
+    seal_around(call)
+}
+
+/// The rest of [`around`], for a caller that has halted eviction and has more to keep resident.
+pub fn seal_around(call: impl FnOnce() -> isize) -> isize {
+    fork::seal();
+    let result = call();
+    let errno = crate::errno();
+    if result == 0 {
+        enter_child();
+    } else {
+        fork::parent();
+    }
+    if result < 0 { crate::fail(errno) } else { result }
+}
+
+pub fn enter_child() {
+    crate::descriptors::claim_table();
+    fork::child();
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn _Fork() -> libc::pid_t {
+    let bare_fork = next::bare_fork();
+    // SAFETY: the caller's contract.
+    crate::low_int(around(|| unsafe { bare_fork() } as isize).cast_unsigned())
+}

@@ -1,0 +1,173 @@
+//! The two heaps: jemalloc, whose mappings are managed, and the runtime's local one.
+
+use farmem_runtime::hinted::prefault;
+use farmem_runtime::process::{local_heap, shield};
+use std::alloc::{GlobalAlloc, Layout};
+use std::ffi::c_void;
+use tikv_jemalloc_sys as jemalloc;
+
+/// Freed pages go back within about a second, and with them their far slots.
+#[unsafe(export_name = "_rjem_malloc_conf")]
+static JEMALLOC_OPTIONS: &u8 = &b"dirty_decay_ms:1000,muzzy_decay_ms:0\0"[0];
+
+/// The alignment that every block has, if it is at least that large.
+pub const NATURAL_ALIGN: usize = 16;
+
+/// Makes the place of each block independent of time, as a tape needs.
+pub fn stop_decay() {
+    // Years rather than never, which would also keep jemalloc from returning huge blocks at once.
+    let mut decay_ms: isize = 1 << 36;
+    for name in [c"arenas.dirty_decay_ms", c"arena.0.dirty_decay_ms"] {
+        let (new, none) = ((&raw mut decay_ms).cast(), std::ptr::null_mut());
+        // SAFETY: both controls take an `ssize_t`, and the old value is not asked for.
+        unsafe {
+            jemalloc::mallctl(name.as_ptr(), none, none.cast(), new, std::mem::size_of::<isize>())
+        };
+    }
+}
+
+/// Makes the place of the calling thread's blocks independent of other threads, as a tape needs.
+///
+/// Otherwise all threads take huge blocks from one arena, in the order in which they get there.
+pub fn take_own_arena(thread_number: u32) {
+    /// An arena outlives its thread, so a program that keeps starting threads must run out of them.
+    const MAX_ARENAS: u32 = 64;
+    if thread_number > MAX_ARENAS {
+        return;
+    }
+    let (mut arena, mut bytes, none) = (0_u32, std::mem::size_of::<u32>(), std::ptr::null_mut());
+    let arena = (&raw mut arena).cast();
+    // SAFETY: the first control gives an `unsigned`, and the second takes one.
+    unsafe {
+        if jemalloc::mallctl(c"arenas.create".as_ptr(), arena, &raw mut bytes, none, 0) == 0 {
+            jemalloc::mallctl(c"thread.arena".as_ptr(), none, none.cast(), arena, bytes);
+        }
+    }
+}
+
+/// Allocates from the local heap, with `errno` set on failure.
+#[cold]
+pub fn allocate_local(bytes: usize, align: usize, zeroed: bool) -> *mut c_void {
+    let block = local_heap::allocate(bytes, align);
+    if block.is_null() {
+        crate::fail(libc::ENOMEM);
+    } else if zeroed {
+        // SAFETY: the block is new, and that large.
+        unsafe { block.write_bytes(0, bytes) };
+    }
+    block.cast()
+}
+
+/// Allocates at a power-of-two alignment, with `errno` set on failure.
+pub fn allocate_aligned(bytes: usize, align: usize) -> *mut c_void {
+    if shield::is_inside() {
+        return allocate_local(bytes, align, false);
+    }
+    // SAFETY: jemalloc checks its arguments.
+    prefault(unsafe { jemalloc::aligned_alloc(align, bytes) }, bytes)
+}
+
+/// The usable size of a block of either heap, or of null.
+///
+/// # Safety
+/// The block must be live.
+pub unsafe fn size_of(block: *const c_void) -> usize {
+    // SAFETY: each heap is asked about its own block.
+    unsafe {
+        if local_heap::owns(block.cast()) {
+            local_heap::size_of(block.cast())
+        } else {
+            jemalloc::malloc_usable_size(block)
+        }
+    }
+}
+
+/// Frees a block of either heap, or null.
+///
+/// # Safety
+/// The block must be live, and is not used again.
+#[inline]
+pub unsafe fn release(block: *mut c_void) {
+    // SAFETY: each heap is given its own block.
+    unsafe {
+        if local_heap::owns(block.cast()) {
+            local_heap::free(block.cast());
+        } else if !block.is_null() {
+            jemalloc::free(block);
+        }
+    }
+}
+
+/// Moves up to `bytes` of `old` to `new` and frees `old`, unless `new` is null. Gives `new`.
+///
+/// # Safety
+/// `old` must be live or null, and `new` must hold `bytes`.
+#[cold]
+pub unsafe fn transplant(old: *mut c_void, new: *mut c_void, bytes: usize) -> *mut c_void {
+    if !new.is_null() && !old.is_null() {
+        // SAFETY: both blocks hold what is copied.
+        unsafe {
+            std::ptr::copy_nonoverlapping(old.cast::<u8>(), new.cast(), bytes.min(size_of(old)));
+            release(old);
+        }
+    }
+    new
+}
+
+/// The global allocator of a Rust program that links farmem.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allocator;
+
+fn align_flag(layout: Layout, bytes: usize) -> i32 {
+    if layout.align() <= NATURAL_ALIGN.min(bytes) {
+        0
+    } else {
+        jemalloc::MALLOCX_ALIGN(layout.align())
+    }
+}
+
+// SAFETY: both heaps honour the layout, and each block goes back to the heap that it came from.
+unsafe impl GlobalAlloc for Allocator {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        if shield::is_inside() {
+            return local_heap::allocate(layout.size(), layout.align());
+        }
+        // SAFETY: the size is not zero.
+        let block = unsafe { jemalloc::mallocx(layout.size(), align_flag(layout, layout.size())) };
+        prefault(block.cast(), layout.size())
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        if shield::is_inside() {
+            return allocate_local(layout.size(), layout.align(), true).cast();
+        }
+        // SAFETY: the size is not zero.
+        let block = unsafe {
+            jemalloc::mallocx(
+                layout.size(),
+                align_flag(layout, layout.size()) | jemalloc::MALLOCX_ZERO,
+            )
+        };
+        prefault(block.cast(), layout.size())
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        // SAFETY: the caller gives the block up.
+        unsafe { release(block.cast()) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, bytes: usize) -> *mut u8 {
+        // SAFETY: the block is live, and the caller has checked the new size.
+        unsafe {
+            if shield::is_inside() || local_heap::owns(block) {
+                let new = self.alloc(Layout::from_size_align_unchecked(bytes, layout.align()));
+                return transplant(block.cast(), new.cast(), bytes).cast();
+            }
+            jemalloc::rallocx(block.cast(), bytes, align_flag(layout, bytes)).cast()
+        }
+    }
+}

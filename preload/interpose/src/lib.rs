@@ -1,0 +1,78 @@
+//! farmem as a program's allocator: the `malloc` and `mmap` families, descriptors and `fork`.
+//!
+//! `libfarmem.so` is this crate, preloaded. A Rust program can link it instead, and then needs no
+//! launcher: the `FARMEM_*` variables configure it, and without them it is plain jemalloc.
+//!
+//! ```no_run
+//! #[global_allocator]
+//! static ALLOCATOR: farmem_interpose::Allocator = farmem_interpose::Allocator;
+//! # fn main() {}
+//! ```
+
+mod callers;
+mod clone;
+mod credentials;
+mod descriptors;
+mod fork;
+mod heap;
+mod jemalloc_api;
+mod malloc;
+mod mappings;
+mod next;
+mod pinning;
+mod syscall;
+
+pub use heap::Allocator;
+
+use farmem_hints::abi;
+use farmem_runtime::{hinted, process, tape};
+use farmem_uffd::sys;
+
+#[unsafe(export_name = "farmem_runtime_v1")]
+static RUNTIME: abi::Runtime = hinted::RUNTIME;
+
+#[unsafe(export_name = "farmem_tape_v1")]
+static TAPE: farmem_hints::tape::Calls = tape::CALLS;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static START: extern "C" fn() = start;
+
+extern "C" fn start() {
+    fork::register_handlers();
+    next::resolve_all();
+    descriptors::claim_table();
+    process::configure();
+    abi::install(&RUNTIME);
+    farmem_hints::tape::install(&TAPE);
+    if tape::is_on() {
+        heap::stop_decay();
+    }
+}
+
+/// Turns a system call's result into libc's: -1 and `errno` on failure.
+fn to_c(result: sys::Result) -> isize {
+    result.map_or_else(|errno| fail(errno.0), usize::cast_signed)
+}
+
+/// The same, for the calls that return an `int`.
+fn to_c_int(result: sys::Result) -> i32 {
+    low_int(to_c(result).cast_unsigned())
+}
+
+fn errno() -> i32 {
+    // SAFETY: every thread has an `errno`.
+    unsafe { *libc::__errno_location() }
+}
+
+fn fail(errno: i32) -> isize {
+    // SAFETY: every thread has an `errno`.
+    unsafe { *libc::__errno_location() = errno };
+    -1
+}
+
+/// An `int` that was passed in a whole register.
+#[expect(clippy::cast_possible_truncation, reason = "the upper half holds anything")]
+fn low_int(register: usize) -> i32 {
+    (register as u32).cast_signed()
+}

@@ -1,0 +1,82 @@
+//! Calls after which the kernel or libc relies on a page staying where it is.
+
+use crate::next::{self, ThreadMain};
+use crate::to_c_int;
+use farmem_runtime::{process, space};
+use farmem_uffd::sys::{self, int};
+use std::ffi::{c_int, c_uint, c_void};
+
+/// A stack that the program supplies also holds the thread's record and thread-local storage, which
+/// the runtime reads under its locks and the kernel writes when the thread ends.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pthread_create(
+    thread: *mut libc::pthread_t,
+    attributes: *const libc::pthread_attr_t,
+    main: ThreadMain,
+    argument: *mut c_void,
+) -> c_int {
+    let (mut stack, mut bytes) = (std::ptr::null_mut(), 0);
+    // SAFETY: the caller's contract.
+    unsafe {
+        // Without a stack of the program's, glibc reports one that ends at address zero.
+        if !attributes.is_null()
+            && libc::pthread_attr_getstack(attributes, &raw mut stack, &raw mut bytes) == 0
+            && (stack as usize).wrapping_add(bytes) != 0
+        {
+            space::pin(stack as usize, bytes);
+        }
+        let (main, argument) =
+            farmem_runtime::tape::number_thread(crate::heap::take_own_arena, main, argument);
+        next::pthread_create()(thread, attributes, main, argument)
+    }
+}
+
+/// The kernel releases a robust mutex while its owner exits, when it no longer waits for a page.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn pthread_mutex_init(
+    mutex: *mut libc::pthread_mutex_t,
+    attributes: *const libc::pthread_mutexattr_t,
+) -> c_int {
+    let mut robustness = libc::PTHREAD_MUTEX_STALLED;
+    // SAFETY: the caller's contract.
+    unsafe {
+        if !attributes.is_null() {
+            libc::pthread_mutexattr_getrobust(attributes, &raw mut robustness);
+        }
+        if robustness == libc::PTHREAD_MUTEX_ROBUST {
+            space::pin(mutex as usize, size_of::<libc::pthread_mutex_t>());
+        }
+        next::mutex_init()(mutex, attributes)
+    }
+}
+
+/// A pipe goes on reading the frames that it is given, and does not pin them.
+#[unsafe(no_mangle)]
+unsafe extern "C-unwind" fn vmsplice(
+    fd: c_int,
+    vector: *const libc::iovec,
+    count: usize,
+    flags: c_uint,
+) -> isize {
+    process::stop_reusing_frames();
+    // SAFETY: the caller's contract.
+    unsafe { next::vmsplice()(fd, vector, count, flags) }
+}
+
+/// So does a socket that sends without copying.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn setsockopt(
+    fd: c_int,
+    level: c_int,
+    option: c_int,
+    value: usize,
+    bytes: c_uint,
+) -> c_int {
+    if (level, option) == (libc::SOL_SOCKET, libc::SO_ZEROCOPY) {
+        process::stop_reusing_frames();
+    }
+    // SAFETY: the caller's contract.
+    to_c_int(unsafe {
+        sys::call(libc::SYS_setsockopt, [int(fd), int(level), int(option), value, bytes as usize])
+    })
+}

@@ -1,0 +1,154 @@
+//! `syscall`, through which programs reach the same calls that the other modules wrap.
+
+use crate::{clone, descriptors, fork, low_int, to_c};
+use farmem_runtime::process::{self, namespaces};
+use farmem_runtime::space;
+use farmem_uffd::sys::{self, Errno};
+use libc::c_long;
+
+const NUMBERS: usize = 512;
+
+/// Whether `wrapped` handles each number.
+static IS_WRAPPED: [bool; NUMBERS] = {
+    let numbers = [
+        libc::SYS_mmap,
+        libc::SYS_munmap,
+        libc::SYS_mremap,
+        libc::SYS_mprotect,
+        libc::SYS_pkey_mprotect,
+        libc::SYS_madvise,
+        libc::SYS_mlock,
+        libc::SYS_mlock2,
+        libc::SYS_munlock,
+        libc::SYS_mlockall,
+        libc::SYS_munlockall,
+        libc::SYS_close,
+        libc::SYS_close_range,
+        libc::SYS_dup2,
+        libc::SYS_dup3,
+        libc::SYS_fork,
+        libc::SYS_vmsplice,
+        libc::SYS_io_uring_setup,
+        libc::SYS_setsockopt,
+        libc::SYS_mincore,
+        libc::SYS_shmat,
+        libc::SYS_process_madvise,
+        libc::SYS_unshare,
+        libc::SYS_setns,
+    ];
+    let (mut table, mut index) = ([false; NUMBERS], 0);
+    while index < numbers.len() {
+        table[(numbers[index].cast_unsigned() & 0xffff) as usize] = true;
+        index += 1;
+    }
+    table
+};
+
+/// The other calls get no frame of ours, since some return twice or on another stack.
+#[unsafe(naked)]
+#[unsafe(no_mangle)]
+unsafe extern "C" fn syscall() {
+    std::arch::naked_asm!(
+        ".cfi_startproc",
+        "mov eax, edi",
+        "cmp eax, {numbers}",
+        "jae 2f",
+        "lea r11, [rip + {is_wrapped}]",
+        "cmp byte ptr [r11 + rax], 0",
+        "jne {wrapped}",
+        // `clone` and `clone3` are wrapped only where they fork, and keep the caller's stack.
+        "cmp eax, {clone}",
+        "jne 3f",
+        "test esi, {not_a_fork}",
+        "jnz 2f",
+        "test rdx, rdx",
+        "jz {wrapped}",
+        "3: cmp eax, {clone3}",
+        "jne 2f",
+        "cmp rdx, 64",
+        "jb 2f",
+        "test rsi, rsi",
+        "jz 2f",
+        "test dword ptr [rsi], {not_a_fork}",
+        "jnz 2f",
+        "cmp qword ptr [rsi + {stack_field}], 0",
+        "je {wrapped}",
+        "2: mov rdi, rsi",
+        "mov rsi, rdx",
+        "mov rdx, rcx",
+        "mov r10, r8",
+        "mov r8, r9",
+        "mov r9, [rsp + 8]",
+        "syscall",
+        "mov edi, eax",
+        "cmp rax, -4095",
+        "jae {failed}",
+        "ret",
+        ".cfi_endproc",
+        numbers = const NUMBERS,
+        clone = const libc::SYS_clone,
+        clone3 = const libc::SYS_clone3,
+        not_a_fork = const clone::NOT_A_FORK,
+        stack_field = const clone::STACK_FIELD * 8,
+        is_wrapped = sym IS_WRAPPED,
+        wrapped = sym wrapped,
+        failed = sym failed,
+    )
+}
+
+extern "C" fn failed(negated_errno: i32) -> isize {
+    crate::fail(-negated_errno)
+}
+
+unsafe extern "C" fn wrapped(
+    number: i32,
+    a: usize,
+    b: usize,
+    c: usize,
+    d: usize,
+    e: usize,
+    f: usize,
+) -> isize {
+    let number = c_long::from(number);
+    let [int_a, int_b, int_c, int_d, int_e] = [a, b, c, d, e].map(low_int);
+    // SAFETY: each arm has the contract of the system call that was asked for.
+    unsafe {
+        let direct = || sys::call(number, [a, b, c, d, e, f]);
+        to_c(match number {
+            libc::SYS_mmap => space::mmap(a, b, int_c, int_d, int_e, f),
+            libc::SYS_munmap => space::munmap(a, b),
+            libc::SYS_mremap => space::mremap(a, b, c, int_d, e),
+            libc::SYS_mprotect => space::mprotect(a, b, int_c, None),
+            libc::SYS_pkey_mprotect => space::mprotect(a, b, int_c, Some(int_d)),
+            libc::SYS_madvise => space::madvise(a, b, int_c),
+            libc::SYS_mlock => space::mlock(a, b, 0),
+            libc::SYS_mlock2 => space::mlock(a, b, c),
+            libc::SYS_munlock => space::munlock(a, b),
+            libc::SYS_mlockall => space::mlockall(int_a),
+            libc::SYS_munlockall => space::munlockall(),
+            libc::SYS_close if descriptors::is_ours(int_a) => Err(Errno(libc::EBADF)),
+            libc::SYS_close_range => {
+                descriptors::close_around(int_a.cast_unsigned(), int_b.cast_unsigned(), int_c)
+            }
+            libc::SYS_dup2 | libc::SYS_dup3 => descriptors::duplicate(number, int_a, int_b, int_c),
+            libc::SYS_fork => return fork::around(|| to_c(direct())),
+            libc::SYS_clone => return clone::as_fork(a, c, d),
+            libc::SYS_clone3 => return clone::as_fork3(a as *const _, b),
+            libc::SYS_mincore => space::mincore(a, b, c as *mut u8),
+            libc::SYS_shmat => space::shmat(int_a, b, int_c),
+            libc::SYS_process_madvise => {
+                space::process_madvise(int_a, b as *const _, c, int_d, int_e.cast_unsigned())
+            }
+            libc::SYS_unshare => namespaces::unshare(int_a),
+            libc::SYS_setns => namespaces::setns(int_a, int_b),
+            libc::SYS_setsockopt if (int_b, int_c) != (libc::SOL_SOCKET, libc::SO_ZEROCOPY) => {
+                direct()
+            }
+            libc::SYS_vmsplice | libc::SYS_io_uring_setup | libc::SYS_setsockopt => {
+                process::stop_reusing_frames();
+                direct()
+            }
+            _ => direct(),
+        })
+    }
+}

@@ -1,0 +1,168 @@
+//! Giving a forked child a pager of its own.
+//!
+//! The child inherits the page words and the ledger as plain memory, and shares the slabs, which are
+//! frozen first. It does not inherit the userfaultfd's registration: until [`child`] has run, a far
+//! page reads as zeros there. So the caller goes through these steps:
+//!
+//! 1. [`halt_eviction`], after which whatever is touched stays resident;
+//! 2. touch everything that libc will touch in the child before its fork handlers run;
+//! 3. [`seal`], after which no fault is served;
+//! 4. fork, and call [`parent`] or [`child`].
+
+use super::{crew, foreign_malloc, local_heap, report, setup, shield};
+use crate::control::Inheritance;
+use crate::ledger::Ledger;
+use crate::pager::Pager;
+use crate::pages::Run;
+use crate::space::{self, Space};
+use farmem_store::Heir;
+use farmem_store::descriptors::Snapshot;
+use farmem_uffd::sys;
+use std::cell::{Cell, RefCell};
+use std::mem::ManuallyDrop;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{MutexGuard, RwLockWriteGuard};
+use std::time::Duration;
+
+/// How much of a stack that is on the heap must be resident, below and above the caller's frame.
+const STACK_BELOW_BYTES: usize = 32 << 10;
+const STACK_ABOVE_BYTES: usize = 16 << 10;
+const DRAIN_SLEEP: Duration = Duration::from_micros(50);
+
+/// The parent's descriptors, and the child's hold on the slabs.
+type Bequest = (Box<Snapshot>, farmem_store::Result<Box<dyn Heir>>);
+
+struct Sealed {
+    heap: MutexGuard<'static, dlmalloc::Dlmalloc<local_heap::Zone>>,
+    space: RwLockWriteGuard<'static, Space>,
+    paging: Option<Bequest>,
+}
+
+thread_local! {
+    // `ManuallyDrop` spares each thread the registration of a destructor.
+    static SEALED: RefCell<Option<ManuallyDrop<Sealed>>> = const { RefCell::new(None) };
+    static ENTERED: Cell<Option<ManuallyDrop<shield::Entered>>> = const { Cell::new(None) };
+}
+
+/// Stops pages from leaving, and waits until every write is acknowledged. Makes the caller's stack
+/// resident, and what glibc keeps in a heap of the program's own.
+pub fn halt_eviction() {
+    ENTERED.set(Some(ManuallyDrop::new(shield::Entered::new())));
+    crate::pager::FORKS_WAITING.fetch_add(1, SeqCst);
+    let here = 0_u8;
+    shield::on_own_stack(|| {
+        // Taking the write lock waits out the evictions that had begun.
+        while space::write()
+            .pager()
+            .is_some_and(|pager| pager.ledger(|ledger| ledger.slots.unsettled()) > 0)
+        {
+            std::thread::sleep(DRAIN_SLEEP);
+        }
+        foreign_malloc::glibcs_records().into_iter().for_each(populate);
+    });
+    keep_stack(&raw const here as usize);
+}
+
+/// After [`halt_eviction`], makes a stack resident around `frame`.
+pub fn keep_stack(frame: usize) {
+    keep(frame.saturating_sub(STACK_BELOW_BYTES), STACK_BELOW_BYTES + STACK_ABOVE_BYTES);
+}
+
+/// After [`halt_eviction`], makes bytes resident and writable without a fault.
+pub fn keep(address: usize, bytes: usize) {
+    shield::on_own_stack(move || populate(Run::covering(address, bytes)));
+}
+
+fn populate(run: Run) {
+    let space = space::read();
+    let managed: Vec<_> = space.regions.within(run).filter(|_| space.pager().is_some()).collect();
+    drop(space);
+    for (part, _) in managed {
+        // SAFETY: this changes no contents.
+        let _ = unsafe { sys::madvise(part.extent(), libc::MADV_POPULATE_WRITE) };
+    }
+}
+
+/// Freezes the pager's state for the copy.
+pub fn seal() {
+    shield::on_own_stack(|| {
+        let space = space::write();
+        let paging = space.pager().map(bequeath);
+        space.advise_heirlooms(Run::ALL, libc::MADV_DOFORK);
+        SEALED.set(Some(ManuallyDrop::new(Sealed { space, paging, heap: local_heap::hold() })));
+    });
+}
+
+fn bequeath(pager: &Pager) -> Bequest {
+    pager.ledger(Ledger::freeze_slabs);
+    (Box::new(parents_descriptors()), pager.store.prepare_fork())
+}
+
+/// Takes over from `pager`, whose threads are gone, and has `start` start the next.
+fn inherit(pager: &Pager, (parents, heir): Bequest, start: impl FnOnce(Inheritance)) {
+    // SAFETY: their owners are the old pager's workers and store, which are never used again.
+    unsafe { parents.abandon() };
+    let heir = heir.unwrap_or_else(|error| {
+        report::fatal(format_args!("a forked child has no far memory: {error}"))
+    });
+    let mut ledger = pager.take_ledger();
+    ledger.descend();
+    let heirs_descriptors = parents_descriptors();
+    start(Inheritance { heir, ledger, features: pager.features });
+    heirs_descriptors.hand_over();
+}
+
+/// The sheltered descriptors that are of no use to a child.
+fn parents_descriptors() -> Snapshot {
+    setup::current()
+        .into_iter()
+        .flat_map(|setup| setup.device.iter().chain(setup.trace.map(|trace| trace.descriptor())))
+        .fold(Snapshot::take(), Snapshot::without)
+}
+
+fn unseal(finish: impl FnOnce(&mut Space, Option<Bequest>)) {
+    shield::on_own_stack(|| {
+        let Sealed { heap, mut space, paging } =
+            ManuallyDrop::into_inner(SEALED.take().expect("a fork is under way"));
+        drop(heap);
+        finish(&mut space, paging);
+    });
+    drop(ENTERED.take().map(ManuallyDrop::into_inner));
+}
+
+/// Lets the parent go on, whether or not the fork worked.
+pub fn parent() {
+    unseal(|space, _| {
+        space.advise_heirlooms(Run::ALL, libc::MADV_DONTFORK);
+        crate::pager::FORKS_WAITING.fetch_sub(1, SeqCst);
+    });
+}
+
+/// Starts the child's pager, if the parent had one.
+pub fn child() {
+    unseal(|space, paging| {
+        crate::pager::FORKS_WAITING.store(0, SeqCst);
+        crew::descend();
+        let Some((bequest, pager)) = paging.zip(space.pager()) else { return space.descend(None) };
+        foreign_malloc::check_child(&space.regions);
+        inherit(pager, bequest, |inheritance| space.descend(Some(inheritance)));
+    });
+}
+
+/// Runs `call` with the pager stopped, and then starts a new one as a child would. Gives `None` if
+/// there is no pager to stop. The program must have one thread, and `call` must not touch its memory.
+pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
+    halt_eviction();
+    let outcome = shield::on_own_stack(move || {
+        let space = space::write();
+        crate::pager::FORKS_WAITING.fetch_sub(1, SeqCst);
+        let pager = space.pager()?;
+        let bequest = Some(bequeath(pager)).filter(|(_, heir)| heir.is_ok())?;
+        crew::dismiss(|| drop(space));
+        let outcome = call();
+        inherit(pager, bequest, |inheritance| space::write().resume(inheritance));
+        Some(outcome)
+    });
+    drop(ENTERED.take().map(ManuallyDrop::into_inner));
+    outcome
+}

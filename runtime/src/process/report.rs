@@ -1,0 +1,55 @@
+//! Messages for the user, from any thread of the runtime.
+
+use farmem_settings::FAILURE_STATUS;
+use farmem_store::descriptors::write_standard_error;
+use farmem_uffd::sys::{self, Errno, int};
+use std::fmt::Display;
+
+/// Prints a warning.
+pub fn warn(message: impl Display) {
+    write_standard_error(&format!("farmem: {message}\n"));
+}
+
+/// Prints a warning, the first time that this line is reached.
+macro_rules! warn_once {
+    ($($message:tt)*) => {{
+        static WARNED: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
+        if !WARNED.swap(true, std::sync::atomic::Ordering::Relaxed) {
+            $crate::process::report::warn(format_args!($($message)*));
+        }
+    }};
+}
+pub(crate) use warn_once;
+
+fn exit() -> ! {
+    loop {
+        // SAFETY: this ends the process, running none of its code.
+        let _ = unsafe { sys::call(libc::SYS_exit_group, [int(FAILURE_STATUS)]) };
+    }
+}
+
+/// Ends the program at once, since it cannot go on without reading wrong data.
+#[cold]
+pub fn fatal(message: impl Display) -> ! {
+    warn(message);
+    exit()
+}
+
+/// Ends the program because the runtime cannot get memory of its own. Allocates nothing.
+#[cold]
+pub(crate) fn out_of_memory(_cause: Errno) -> ! {
+    write_standard_error(
+        "farmem: cannot map memory for the pager itself\n  \
+         fix: raise the address-space limit (ulimit -v) or vm.max_map_count, or lower --local\n",
+    );
+    exit()
+}
+
+/// Ends the program because a system call that should not fail did.
+#[cold]
+pub(crate) fn kernel_refused(to_do: &str, cause: impl Display) -> ! {
+    fatal(format_args!(
+        "the kernel refused to {to_do}: {cause}\n  \
+         fix: check the limits on memory, processes and open files, and any seccomp filter"
+    ))
+}

@@ -1,0 +1,86 @@
+//! Hands faults to the recorder of `fltrace`, in a process that runs under `fltrace record`.
+
+use crate::lock;
+use crate::observer::{self, Cause, Observer, Peek, Trapped};
+use crate::pages::{PAGE_BYTES, Page};
+use farmem_fltrace_record::format::Kind;
+use farmem_fltrace_record::{FarPages, FaultRecorder, HintRecorder, Miss, TraceFile, Trap};
+use farmem_hints::abi::Hint;
+use std::ffi::CStr;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+struct Recorders {
+    /// Only the pager's threads take this lock.
+    faults: Mutex<FaultRecorder>,
+    hints: HintRecorder,
+}
+
+struct Recording {
+    file: TraceFile,
+    /// Replaced in a forked child, and never freed: the parent's hold its descriptors and locks.
+    recorders: AtomicPtr<Recorders>,
+}
+
+/// Starts to observe if a trace is asked for. A descendant that can no longer open it, having changed
+/// its user or root, goes unrecorded.
+pub fn begin() -> Option<&'static TraceFile> {
+    let path = std::env::var_os(farmem_fltrace_record::VARIABLE)?;
+    let file = TraceFile::open(path.as_ref()).ok()?;
+    let recording = Box::leak(Box::new(Recording { file, recorders: AtomicPtr::default() }));
+    observer::install(recording);
+    Some(&recording.file)
+}
+
+impl Recording {
+    fn recorders(&self) -> Option<&Recorders> {
+        // SAFETY: the pointer is null or leaked. Acquire pairs with the Release in `pager_started`.
+        unsafe { self.recorders.load(Ordering::Acquire).as_ref() }
+    }
+}
+
+impl Observer for Recording {
+    fn pager_started(&'static self) {
+        let process = self.file.new_process();
+        let (faults, hints) = (Mutex::new(FaultRecorder::new(process)), HintRecorder::new(process));
+        self.recorders.store(Box::leak(Box::new(Recorders { faults, hints })), Ordering::Release);
+    }
+
+    fn trapped(&self, fault: &Trapped, memory: &mut dyn Peek) {
+        let Some(recorders) = self.recorders() else { return };
+        let trap = Trap {
+            thread: fault.thread.cast_unsigned(),
+            address: fault.address as u64,
+            kind: match fault.cause {
+                Cause::Read => Kind::Read,
+                Cause::Write => Kind::Write,
+                Cause::WriteProtect => Kind::WriteProtect,
+                Cause::FirstTouch => Kind::FirstTouch,
+            },
+            write: fault.write,
+            ahead: fault.ahead_pages.try_into().unwrap_or(0),
+            stride: fault.stride_pages.try_into().unwrap_or(0),
+        };
+        lock(&recorders.faults).record(trap, &mut Peeked(memory));
+    }
+
+    fn hint_missed(&self, hint: &Hint) {
+        let Some(recorders) = self.recorders() else { return };
+        // SAFETY: the ABI makes a site null or static data, with a file name that ends in a NUL.
+        let site = unsafe { hint.site.as_ref().map(|site| (CStr::from_ptr(site.file), site.line)) };
+        let (address, size) = (hint.address as u64, hint.size as u64);
+        recorders.hints.record(Miss { address, size, rdahead: hint.rdahead, site });
+    }
+}
+
+struct Peeked<'a>(&'a mut dyn Peek);
+
+impl FarPages for Peeked<'_> {
+    fn manages(&self, address: u64) -> bool {
+        self.0.manages(Page::of(crate::fit(address)))
+    }
+
+    fn peek(&mut self, address: u64, page: &mut [u8; PAGE_BYTES]) -> bool {
+        self.0.copy(Page::of(crate::fit(address)), page)
+    }
+}

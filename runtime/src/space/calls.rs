@@ -1,0 +1,311 @@
+//! The `mmap` family, as the program calls it.
+//!
+//! Each call is made for real, so the kernel picks addresses and checks arguments, and the regions
+//! and page words then follow. A call that can fault pages in is made after the lock is dropped.
+
+use super::regions::Traits;
+use super::{Space, bypasses, write, write_for_growth};
+use crate::pages::word::State;
+use crate::pages::{PAGE_BYTES, Run, table};
+use crate::process::{report, shield};
+use farmem_uffd::sys::{self, Errno, Result, int};
+
+const ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
+
+/// `mmap`. Private anonymous memory is managed, stacks and huge pages aside.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn mmap(
+    address: usize,
+    bytes: usize,
+    protection: i32,
+    flags: i32,
+    fd: i32,
+    offset: usize,
+) -> Result {
+    // SAFETY: passed on to the caller.
+    let call = move |address, flags| unsafe {
+        sys::call(libc::SYS_mmap, [address, bytes, int(protection), int(flags), int(fd), offset])
+    };
+    let kind = libc::MAP_TYPE
+        | libc::MAP_ANONYMOUS
+        | libc::MAP_STACK
+        | libc::MAP_GROWSDOWN
+        | libc::MAP_HUGETLB;
+    let managed = flags & kind == libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    if bypasses() || !managed && flags & libc::MAP_FIXED == 0 {
+        return call(address, flags);
+    }
+    shield::run(move || {
+        let pages = Run::covering(0, bytes).len();
+        let mut space = write_for_growth(pages);
+        let populates = managed && flags & libc::MAP_POPULATE != 0;
+        let is_free = address == 0
+            && flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT) == 0;
+        let place = if is_free { crate::tape::suggest_address(bytes) } else { address };
+        let start = call(place, if populates { flags & !libc::MAP_POPULATE } else { flags })
+            .inspect_err(|_| space.unmanage_holes(Run::covering(address, bytes)))?;
+        let run = Run::covering(start, bytes);
+        space.unmanage(run);
+        if !managed || run.len() != pages {
+            return Ok(start);
+        }
+        let locked = space.locks_future.is_some() || flags & libc::MAP_LOCKED != 0;
+        space.manage(run, Traits { protection: protection & ACCESS, locked, ..Traits::default() });
+        let (pager, fills) = (space.pager(), space.locks_future == Some(true));
+        drop(space);
+        if fills {
+            // SAFETY: locking changes no contents.
+            let _ = unsafe { sys::call(libc::SYS_mlock, [start, bytes]) };
+        }
+        match pager {
+            Some(pager) if populates || pager.settings.prefault => {
+                crate::hinted::bring_ahead(
+                    [run.take(pager.limit_pages().saturating_sub(pager.resident_pages()))]
+                        .into_iter(),
+                );
+            }
+            None if populates => {
+                // SAFETY: this changes no contents.
+                let _ = unsafe { sys::madvise(run.extent(), libc::MADV_POPULATE_WRITE) };
+            }
+            _ => {}
+        }
+        Ok(start)
+    })
+}
+
+/// `munmap`.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn munmap(address: usize, bytes: usize) -> Result {
+    // SAFETY: passed on to the caller.
+    let call = move || unsafe { sys::call(libc::SYS_munmap, [address, bytes]) };
+    if bypasses() {
+        return call();
+    }
+    shield::run(move || {
+        let mut space = write();
+        call().inspect(|_| space.unmanage(Run::covering(address, bytes)))
+    })
+}
+
+/// `mremap`.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn mremap(
+    address: usize,
+    old_bytes: usize,
+    new_bytes: usize,
+    flags: i32,
+    target: usize,
+) -> Result {
+    // SAFETY: passed on to the caller.
+    let call = move || unsafe {
+        sys::call(libc::SYS_mremap, [address, old_bytes, new_bytes, int(flags), target])
+    };
+    if bypasses() {
+        return call();
+    }
+    shield::run(move || {
+        let (old, new_pages) =
+            (Run::covering(address, old_bytes), Run::covering(0, new_bytes).len());
+        let mut space = write_for_growth(new_pages);
+        let parts: Vec<_> = space.regions.within(old.take(new_pages)).collect();
+        // Growing a locked mapping faults the new pages in, which has to wait for the unlock.
+        let relock = new_pages > old.len() && parts.iter().any(|(_, traits)| traits.locked);
+        if relock {
+            // SAFETY: unlocking changes no contents.
+            let _ = unsafe { sys::call(libc::SYS_munlock, [address, old_bytes]) };
+        }
+        // A far page that moves where faults do not trap would read as zeros, so that is tried first.
+        let watchable = parts.first().is_none_or(|&(part, _)| space.register(part).is_ok());
+        let may_move = flags & libc::MREMAP_MAYMOVE != 0 && space.pager().is_some();
+        let ready = watchable && (!may_move || set_apart(&parts));
+        let result = if ready { call() } else { Err(Errno(libc::ENOMEM)) };
+        if let Ok(start) = result {
+            space.follow_remap(
+                old,
+                Run::covering(start, new_bytes),
+                &parts,
+                flags & libc::MREMAP_DONTUNMAP != 0,
+            );
+        } else {
+            space.unmanage_holes(Run::covering(target, new_bytes));
+            space.unmanage_holes(old.skip(new_pages));
+        }
+        if may_move && watchable {
+            space.watch_again(old.take(new_pages));
+        }
+        drop(space);
+        if relock {
+            let (start, bytes) = result.map_or((address, old_bytes), |start| (start, new_bytes));
+            // SAFETY: locking changes no contents.
+            let _ = unsafe { sys::call(libc::SYS_mlock, [start, bytes]) };
+        }
+        result
+    })
+}
+
+/// Keeps `parts` from merging with a managed neighbour at the end of a move. False if that failed.
+///
+/// The kernel merges first, and then stops watching the whole result, so that the neighbour's far pages
+/// would read as zeros. Mappings merge only if their flags agree, and all the others are `MADV_DONTFORK`.
+fn set_apart(parts: &[(Run, Traits)]) -> bool {
+    // SAFETY: this advice changes no contents.
+    parts.iter().all(|(part, _)| unsafe { sys::madvise(part.extent(), libc::MADV_DOFORK) }.is_ok())
+}
+
+impl Space {
+    /// Watches the managed parts of `run` after an `mremap`, which also undoes [`set_apart`].
+    fn watch_again(&mut self, run: Run) {
+        for (part, _) in self.regions.within(run).collect::<Vec<_>>() {
+            self.register(part)
+                .unwrap_or_else(|errno| report::kernel_refused("watch a moved mapping", errno));
+        }
+    }
+
+    /// Follows a failed call, which may have unmapped `run` before it gave up.
+    fn unmanage_holes(&mut self, run: Run) {
+        for (part, _) in self.regions.within(run).collect::<Vec<_>>() {
+            if mapped_prefix(part.first.address(), PAGE_BYTES).is_empty() {
+                self.unmanage(part);
+            }
+        }
+    }
+
+    /// Follows a successful `mremap`. `parts` are the managed parts of what it kept of `old`.
+    fn follow_remap(&mut self, old: Run, new: Run, parts: &[(Run, Traits)], keeps_old: bool) {
+        let kept = old.take(new.len());
+        self.unmanage(old.skip(kept.len()));
+        if new.first != old.first {
+            self.unmanage(new);
+            self.ledger(|ledger| ledger.relocate(kept, new.first));
+            if !keeps_old {
+                self.regions.remove(kept);
+            }
+            for &(part, traits) in parts {
+                let moved = Run::new(new.first + (part.first.0 - old.first.0), part.len());
+                self.regions.insert(moved, traits);
+                self.watch_again(moved);
+            }
+        }
+        let grown = new.skip(kept.len());
+        if let Some(&(_, traits)) =
+            parts.last().filter(|(part, _)| part.end == kept.end && !grown.is_empty())
+        {
+            self.unmanage(grown);
+            self.manage(grown, traits);
+        }
+        crate::tape::mapped(new);
+    }
+}
+
+/// The pages of `address..address + bytes` up to the first that is not mapped.
+fn mapped_prefix(address: usize, bytes: usize) -> Run {
+    let run = Run::covering(address, bytes);
+    let is_mapped = |pages| {
+        // SAFETY: on anonymous memory this only checks that the range is mapped.
+        unsafe { sys::call(libc::SYS_msync, [address, pages * PAGE_BYTES, int(libc::MS_ASYNC)]) }
+            .is_ok()
+    };
+    let (mut low, mut high) = (0, run.len());
+    while low < high {
+        let middle = (low + high).div_ceil(2);
+        if is_mapped(middle) { low = middle } else { high = middle - 1 }
+    }
+    run.take(low)
+}
+
+/// `mprotect`, or with a `key`, `pkey_mprotect`.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Option<i32>) -> Result {
+    let number = if key.is_some() { libc::SYS_pkey_mprotect } else { libc::SYS_mprotect };
+    // SAFETY: passed on to the caller.
+    let call = move || unsafe {
+        sys::call(number, [address, bytes, int(protection), int(key.unwrap_or(0))])
+    };
+    if bypasses() {
+        return call();
+    }
+    shield::run(move || {
+        let (run, access) = (Run::covering(address, bytes), protection & ACCESS);
+        let mut space = write_for_growth(0);
+        if access != libc::PROT_NONE {
+            let closed = space
+                .regions
+                .within(run)
+                .filter(|(_, traits)| traits.protection == libc::PROT_NONE);
+            let opening = closed.map(|(part, _)| part.len()).sum();
+            space.expect_growth(opening);
+        }
+        let result = call();
+        match result {
+            // The pager's threads lack the key's rights.
+            Ok(_) => space.update(run, |traits| {
+                traits.protection = access;
+                traits.pinned |= key.is_some_and(|key| key > 0);
+            }),
+            Err(Errno(libc::EINVAL)) => {}
+            // It may have changed a part, so the pager assumes the least access of the two.
+            Err(_) => {
+                space.update(mapped_prefix(address, bytes), |traits| traits.protection &= access)
+            }
+        }
+        result
+    })
+}
+
+/// `shmat`, which may replace a managed mapping.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn shmat(id: i32, address: usize, flags: i32) -> Result {
+    // SAFETY: passed on to the caller.
+    let call = move || unsafe { sys::call(libc::SYS_shmat, [int(id), address, int(flags)]) };
+    if bypasses() || flags & libc::SHM_REMAP == 0 {
+        return call();
+    }
+    shield::run(move || {
+        // SAFETY: `shmid_ds` is plain data, which the call fills.
+        let bytes = unsafe {
+            let mut status: libc::shmid_ds = std::mem::zeroed();
+            sys::call(libc::SYS_shmctl, [int(id), int(libc::IPC_STAT), &raw mut status as usize])?;
+            status.shm_segsz
+        };
+        let mut space = write();
+        call().inspect(|&start| space.unmanage(Run::covering(start, bytes)))
+    })
+}
+
+/// `mincore`. A far page counts as present, since programs take an absent one to hold zeros.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn mincore(address: usize, bytes: usize, states: *mut u8) -> Result {
+    // SAFETY: passed on to the caller.
+    unsafe { sys::call(libc::SYS_mincore, [address, bytes, states as usize]) }?;
+    let run = Run::covering(address, bytes);
+    if !bypasses() {
+        table::for_each_touched(run, |page, _, state| {
+            if state != State::Foreign {
+                // SAFETY: the kernel has just written a byte for each page of the run.
+                unsafe { states.add(page.0 - run.first.0).write(1) };
+            }
+        });
+    }
+    Ok(0)
+}
+
+/// Runs `work` while no thread of the program is inside the pager.
+pub fn exclusively<T>(work: impl FnOnce() -> T) -> T {
+    shield::run(move || {
+        let _space = write();
+        work()
+    })
+}

@@ -1,0 +1,218 @@
+//! Recording a program's page order, and prefetching by a tape of it.
+//!
+//! `farmem-tape` decides; this module names mappings and threads for it, and has the pager do what
+//! it says. Without a tape, every entry here is one load and a branch.
+//!
+//! The session's lock comes after all others. Its holder also holds the address space's lock, so a
+//! `fork` never copies it locked. A forked child neither records nor follows a tape.
+
+mod follower;
+mod request;
+mod threads;
+mod tracer;
+
+pub(crate) use follower::choose_victims;
+pub use threads::number_thread;
+
+use crate::pager::Pager;
+use crate::pages::{PAGE_BYTES, Run};
+use crate::process::{report, shield};
+use crate::worker::{Scope, Worker};
+use crate::{lock, space};
+use farmem_settings::Settings;
+use farmem_tape::{Names, Player};
+use farmem_uffd::Fault;
+use farmem_uffd::sys::{self, int};
+use request::Request;
+use std::ffi::c_int;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::sync::{LazyLock, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+/// What the begin and end calls of programs reach.
+pub const CALLS: farmem_hints::tape::Calls = farmem_hints::tape::Calls { mark };
+
+/// The smallest mapping that is aligned to its size, and the largest alignment.
+const ALIGNED_BYTES: std::ops::Range<usize> = 64 << 10..2 << 20;
+const DRAIN_SLEEP: Duration = Duration::from_micros(200);
+
+/// Whether this process has a use for a tape. Mappings made before that is known are named too.
+static USE: AtomicU8 = AtomicU8::new(UNKNOWN);
+const UNKNOWN: u8 = 0;
+const OFF: u8 = 1;
+const ON: u8 = 2;
+
+/// Whether the tracer or the tape has to see every miss, so that hints stand aside.
+static STEERING: AtomicBool = AtomicBool::new(false);
+
+#[derive(Default)]
+struct Session {
+    names: Names,
+    threads: threads::Numbers,
+    /// What the settings ask for, until the pager starts.
+    request: Option<Request>,
+    /// The latest begin (true) or end call.
+    mark: Option<bool>,
+    recording: Option<tracer::Recording>,
+    /// It reads its tape by a descriptor of the pager's table.
+    player: Option<Player>,
+}
+
+fn session() -> MutexGuard<'static, Session> {
+    static SESSION: LazyLock<Mutex<Session>> = LazyLock::new(Mutex::default);
+    lock(&SESSION)
+}
+
+/// Whether this process records, or follows a tape, or will once it pages.
+pub fn is_on() -> bool {
+    USE.load(Relaxed) == ON
+}
+
+pub(crate) fn is_steering() -> bool {
+    STEERING.load(Relaxed)
+}
+
+/// Reads what is asked of this process. The caller is shielded.
+pub(crate) fn configure(settings: &Settings) {
+    match Request::read(settings) {
+        Some(request) => {
+            request.prepare();
+            session().request = Some(request);
+            USE.store(ON, Relaxed);
+        }
+        None => switch_off(),
+    }
+}
+
+/// Stops all work for tapes in this process, without taking a lock.
+pub(crate) fn switch_off() {
+    USE.store(OFF, Relaxed);
+    STEERING.store(false, Relaxed);
+}
+
+/// Whether the pager must start whatever the budget.
+pub(crate) fn needs_pager() -> bool {
+    is_on() && matches!(session().request, Some(Request::Record { .. }))
+}
+
+/// The address to suggest for a new mapping that the program leaves to the kernel, or zero.
+///
+/// Allocators round a mapping's start up to an alignment of their own. From a start that is aligned
+/// already, that gives the same offsets in every run.
+pub(crate) fn suggest_address(bytes: usize) -> usize {
+    if !is_on() || bytes < ALIGNED_BYTES.start {
+        return 0;
+    }
+    let align = ALIGNED_BYTES.end.min(1 << bytes.ilog2());
+    let Some(room) = bytes.checked_add(align - PAGE_BYTES) else { return 0 };
+    let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE);
+    // SAFETY: this maps addresses that were free, and unmaps only those.
+    unsafe {
+        let Ok(start) = sys::call(libc::SYS_mmap, [0, room, 0, flags, int(-1)]) else { return 0 };
+        let _ = sys::call(libc::SYS_munmap, [start, room]);
+        start.next_multiple_of(align)
+    }
+}
+
+/// Names a mapping that the calling thread has made.
+pub(crate) fn mapped(run: Run) {
+    if USE.load(Relaxed) != OFF {
+        let session = &mut *session();
+        let thread = session.threads.of(crate::process::threads::current_id());
+        session.names.mapped(thread, run.first.address(), run.extent().bytes);
+    }
+}
+
+extern "C" fn mark(inside: c_int) {
+    if !is_on() {
+        return;
+    }
+    let inside = inside != 0;
+    space::exclusively(move || {
+        let session = &mut *session();
+        session.mark = Some(inside);
+        if let Some(player) = &mut session.player {
+            player.set_playing(inside);
+        }
+        tracer::mark(session, inside);
+        session.steer();
+    });
+    // The traced part must start with no page mapped.
+    while space::exclusively(|| session().recording.as_ref().is_some_and(|it| it.draining)) {
+        shield::run(|| std::thread::sleep(DRAIN_SLEEP));
+    }
+}
+
+impl Session {
+    fn steer(&self) {
+        let tracing = self.recording.is_some() && self.mark != Some(false);
+        STEERING.store(tracing || self.player.as_ref().is_some_and(Player::is_following), Relaxed);
+    }
+}
+
+/// What the pager is to do about a fault.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Advice {
+    /// Ask again in the next round.
+    #[default]
+    Wait,
+    /// Bring in its page and no other.
+    Exact,
+    /// Serve it as if there were no tape.
+    Usual,
+}
+
+/// The part that runs on the pager's threads.
+pub(crate) enum Driver {
+    Off,
+    Tracer(tracer::Tracer),
+    Follower(follower::Follower),
+}
+
+impl Driver {
+    /// Starts the trace or opens the tape. Call on the control thread.
+    pub fn start(pager: &'static Pager) -> Self {
+        if !is_on() {
+            return Self::Off;
+        }
+        let session = &mut *session();
+        let started = session.request.take().map(|request| request.start(pager, session));
+        session.steer();
+        started.unwrap_or(Ok(Self::Off)).unwrap_or_else(|error| {
+            give_up(error);
+            Self::Off
+        })
+    }
+
+    /// Hears of a fault before it is served.
+    pub fn advise(
+        &mut self,
+        worker: &Worker,
+        scope: Scope<'_>,
+        fault: Fault,
+        now: Instant,
+    ) -> Advice {
+        match self {
+            _ if !is_on() || fault.kind() == farmem_uffd::FaultKind::Protected => Advice::Usual,
+            Self::Off => Advice::Usual,
+            Self::Tracer(tracer) => tracer.advise(worker, fault, now),
+            Self::Follower(follower) => follower.advise(worker, scope, fault),
+        }
+    }
+
+    /// Does what this round's faults have made due. Says whether anything was.
+    pub fn act(&mut self, worker: &mut Worker, scope: Scope<'_>) -> bool {
+        match self {
+            Self::Off => false,
+            Self::Tracer(_) => tracer::drain(worker, scope),
+            Self::Follower(follower) => follower.fetch(worker, scope),
+        }
+    }
+}
+
+/// A tape only ever affects speed, so no failure of one ends the program.
+fn give_up(error: farmem_settings::Error) {
+    report::warn(format_args!("{}; going on without a tape\n  fix: {}", error.cause, error.fix));
+    switch_off();
+}

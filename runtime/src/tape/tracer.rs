@@ -1,0 +1,149 @@
+//! The tracer: the pager itself, with one microset as its whole resident set.
+//!
+//! A page that one thread has mapped would go unseen when another touches it. So threads take
+//! turns: the faults of the others wait until the open microset is full or its thread falls quiet,
+//! and each turn starts with no page mapped.
+
+use super::{Advice, Session, give_up, is_on, session};
+use crate::ledger::Ledger;
+use crate::pages::word::State;
+use crate::pages::{Page, table};
+use crate::process::report;
+use crate::space;
+use crate::worker::{Reclaimed, Scope, Worker};
+use farmem_settings::Error;
+use farmem_tape::{Program, Recorder, Shelf};
+use farmem_uffd::{Fault, FaultKind};
+use std::ffi::{c_int, c_void};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+/// A thread that has not faulted for this long may be waiting for one that has.
+const QUIET: Duration = Duration::from_millis(5);
+
+unsafe extern "C" {
+    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
+}
+
+pub struct Recording {
+    recorder: Recorder,
+    path: PathBuf,
+    /// Where the automatic mode keeps the trace of a run that succeeds.
+    shelf: Option<Shelf>,
+    /// Whether the open microset is over, and its pages are being unmapped.
+    pub draining: bool,
+}
+
+impl Recording {
+    pub fn create(
+        path: PathBuf,
+        shelf: Option<Shelf>,
+        program: &Program,
+        microset_pages: u32,
+    ) -> Result<Self, Error> {
+        let recorder = Recorder::create(&path, program, microset_pages)?;
+        Ok(Self { recorder, path, shelf, draining: true })
+    }
+
+    fn finish(self, status: c_int) -> Result<(), Error> {
+        self.recorder.finish()?;
+        match self.shelf {
+            Some(shelf) if status == 0 => shelf.keep(&self.path)?,
+            Some(_) => _ = std::fs::remove_file(&self.path),
+            None => {}
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub struct Tracer {
+    /// When the thread whose turn it is was last known to be at work.
+    active_at: Option<Instant>,
+}
+
+impl Tracer {
+    pub fn advise(&mut self, worker: &Worker, fault: Fault, now: Instant) -> Advice {
+        let Session { names, threads, recording, mark, .. } = &mut *session();
+        let Some(Recording { recorder, draining, .. }) =
+            recording.as_mut().filter(|_| *mark != Some(false))
+        else {
+            return Advice::Usual;
+        };
+        let (thread, page) = (threads.of(fault.thread), Page::of(fault.address));
+        let is_others_turn = recorder.owner().is_some_and(|owner| owner != thread);
+        if worker.is_awaited() {
+            self.active_at = Some(now);
+        }
+        *draining |= match is_others_turn {
+            true => self.active_at.is_none_or(|at| now - at > QUIET),
+            false => recorder.is_full_for(page.address()),
+        };
+        if *draining || is_others_turn {
+            return Advice::Wait;
+        }
+        self.active_at = Some(now);
+        recorder.touch(names, thread, page.address(), table::state(page) == State::Untouched);
+        if fault.kind() == FaultKind::Write {
+            recorder.written(names, page.address());
+        }
+        Advice::Exact
+    }
+}
+
+/// Goes on unmapping a microset that is over, and closes it when done. Says whether it did anything.
+pub fn drain(worker: &mut Worker, scope: Scope<'_>) -> bool {
+    if !session().recording.as_ref().is_some_and(|recording| recording.draining) {
+        return false;
+    }
+    let outcome = worker.evict(scope, worker.batch_pages(), Ledger::choose_victims);
+    let session = &mut *session();
+    let Some(Recording { recorder, draining, .. }) = &mut session.recording else { return false };
+    match outcome {
+        Reclaimed::Blocked => return false,
+        Reclaimed::Pages(_) => {
+            worker.last_written().for_each(|page| recorder.written(&session.names, page.address()));
+        }
+        Reclaimed::Nothing => {
+            *draining = false;
+            let closed = recorder.close_microset();
+            check(session, closed);
+        }
+    }
+    true
+}
+
+/// Follows a begin or an end call.
+pub(super) fn mark(session: &mut Session, inside: bool) {
+    let Some(recording) = &mut session.recording else { return };
+    recording.draining = true;
+    if inside {
+        let marked = recording.recorder.begin();
+        check(session, marked);
+    }
+}
+
+fn check(session: &mut Session, written: Result<(), Error>) {
+    if let Err(error) = written {
+        // A trace with a hole would pass for a whole one.
+        session.recording.take().into_iter().for_each(|it| _ = std::fs::remove_file(it.path));
+        give_up(error);
+    }
+}
+
+/// Has the trace completed after all of the program's own exit handlers.
+pub fn finish_at_exit() {
+    extern "C" fn finish(status: c_int, _: *mut c_void) {
+        if is_on() {
+            space::exclusively(move || {
+                let session = &mut *session();
+                if let Some(Err(error)) = session.recording.take().map(|it| it.finish(status)) {
+                    report::warn(error);
+                }
+                session.steer();
+            });
+        }
+    }
+    // SAFETY: the handler is in a library that is never unloaded.
+    unsafe { on_exit(finish, std::ptr::null_mut()) };
+}
