@@ -1,0 +1,5 @@
+//! The `memserver` command.
+
+fn main() -> std::process::ExitCode {
+    farmem_memserver::main()
+}

@@ -1,0 +1,46 @@
+//! The `farmem` command: one module for each subcommand.
+
+mod budget;
+mod doctor;
+mod output;
+mod programs;
+mod run;
+mod tape;
+mod top;
+
+use clap::{CommandFactory, Parser};
+use std::process::ExitCode;
+
+/// Run programs in a fraction of their memory, keeping the rest far away
+#[derive(Parser)]
+#[command(name = "farmem", version, after_help = "Try: farmem run --local 64M -- sort big.txt")]
+enum Farmem {
+    /// Run a program with a budget of local memory
+    Run(run::Arguments),
+    /// Show what this machine allows, and the narrowest fix for the rest
+    Doctor(doctor::Arguments),
+    /// Watch the programs that run under farmem
+    Top(top::Arguments),
+    /// Raise or lower the budget of a running program
+    Budget(budget::Arguments),
+    /// Record a program's page order once, to prefetch by it ever after
+    #[command(subcommand)]
+    Tape(tape::Command),
+}
+
+/// Runs the `farmem` command.
+pub fn main() -> ExitCode {
+    let outcome = match farmem_launch::parse_arguments() {
+        Farmem::Run(arguments) => run::main(&arguments),
+        Farmem::Doctor(arguments) => doctor::main(&arguments),
+        Farmem::Top(arguments) => top::main(&arguments),
+        Farmem::Budget(arguments) => budget::main(&arguments),
+        Farmem::Tape(command) => tape::main(&command),
+    };
+    outcome.unwrap_or_else(|error| farmem_launch::fail(&error))
+}
+
+/// The command line, for manual pages and completions.
+pub fn command() -> clap::Command {
+    Farmem::command()
+}

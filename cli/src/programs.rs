@@ -1,0 +1,166 @@
+//! Finds the programs that run under farmem, and their status blocks, through `/proc`.
+//!
+//! The kernel shows a process's descriptors and mappings only to its owner and root, and that is
+//! all the access control there is. What a process says of itself is untrusted.
+
+use farmem_launch::{Error, library};
+use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status, THREAD_NAME};
+use farmem_settings::{size, var};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::ops::Deref;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A process under farmem.
+pub(crate) struct Program {
+    pub(crate) pid: u32,
+    pub(crate) name: String,
+    pub(crate) command_line: String,
+    /// Absent until the program first outgrows its budget, which starts its pager.
+    pub(crate) status: Option<SharedStatus>,
+}
+
+impl Program {
+    /// Every program that we may see, by process id.
+    pub(crate) fn all() -> Vec<Self> {
+        let pid = |path: PathBuf| path.file_name()?.to_str()?.parse().ok();
+        let pids = entries("/proc").into_iter().flatten().filter_map(pid);
+        let mut programs: Vec<_> = pids.filter_map(|pid| Self::inspect(pid).ok()?).collect();
+        programs.sort_by_key(|program| program.pid);
+        programs
+    }
+
+    /// The program with this process id.
+    pub(crate) fn find(pid: u32) -> Result<Self, Error> {
+        const LIST: &str = "`farmem top` lists the programs that do";
+        match Self::inspect(pid) {
+            Ok(Some(program)) => Ok(program),
+            Ok(None) => Err(Error::new(format!("process {pid} does not run under farmem"), LIST)),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(Error::new(
+                format!("cannot inspect process {pid}: permission denied"),
+                "run this as the program's owner, or as root",
+            )),
+            Err(_) => Err(Error::new(
+                format!("there is no process {pid}"),
+                "`farmem top` lists the programs that run under farmem",
+            )),
+        }
+    }
+
+    fn inspect(pid: u32) -> io::Result<Option<Self>> {
+        let status = find_status(pid)?;
+        if status.is_none() && !read(pid, "maps")?.contains(&format!("/{}", library::FILE_NAME)) {
+            return Ok(None);
+        }
+        let name = printable(read(pid, "comm")?.trim_end());
+        let command_line = printable(read(pid, "cmdline")?.replace('\0', " ").trim_end());
+        Ok(Some(Self { pid, name, command_line, status }))
+    }
+
+    /// The budget, unless the program has no pager and has overwritten its environment.
+    pub(crate) fn budget_bytes(&self) -> Option<u64> {
+        if let Some(status) = &self.status {
+            return Some(status.budget_bytes.load(Relaxed));
+        }
+        let environment = read(self.pid, "environ").ok()?;
+        let value = |entry| str::strip_prefix(entry, var::LOCAL)?.strip_prefix('=');
+        size::parse(environment.split('\0').find_map(value)?).ok()
+    }
+
+    /// The memory that is local: the pager's figure, or else the kernel's.
+    pub(crate) fn local_bytes(&self) -> u64 {
+        let anonymous = || {
+            let status = read(self.pid, "status").ok()?;
+            size::parse(status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?).ok()
+        };
+        match &self.status {
+            Some(status) => status.resident_bytes.load(Relaxed),
+            None => anonymous().unwrap_or(0),
+        }
+    }
+
+    /// Gives the pager a new budget, which it obeys within a quarter of a second.
+    pub(crate) fn set_budget(&self, bytes: u64) -> Result<(), Error> {
+        let status = self.status.as_ref().ok_or_else(|| {
+            Error::new(
+                format!("process {} has always fitted in its budget, so has no pager", self.pid),
+                "start it with `farmem run --resizable`",
+            )
+        })?;
+        status.budget_bytes.store(bytes, Relaxed);
+        Ok(())
+    }
+}
+
+/// Keeps another process's text from steering the terminal.
+pub(crate) fn printable(text: &str) -> String {
+    text.replace(char::is_control, "?")
+}
+
+fn read(pid: u32, file: &str) -> io::Result<String> {
+    Ok(String::from_utf8_lossy(&fs::read(format!("/proc/{pid}/{file}"))?).into_owned())
+}
+
+fn entries(directory: impl AsRef<Path>) -> io::Result<impl Iterator<Item = PathBuf>> {
+    Ok(fs::read_dir(directory)?.flatten().map(|entry| entry.path()))
+}
+
+fn find_status(pid: u32) -> io::Result<Option<SharedStatus>> {
+    let is_control = |task: &PathBuf| {
+        fs::read(task.join("comm")).is_ok_and(|name| name.trim_ascii() == THREAD_NAME.to_bytes())
+    };
+    for task in entries(format!("/proc/{pid}/task"))?.filter(is_control) {
+        if let Some(link) = entries(task.join("fd"))?.find(|link| names_the_memfd(link)) {
+            return SharedStatus::open(&link).map(Some);
+        }
+    }
+    Ok(None)
+}
+
+fn names_the_memfd(link: &Path) -> bool {
+    let expected = format!("/memfd:{} (deleted)", MEMFD_NAME.to_string_lossy());
+    fs::read_link(link).is_ok_and(|target| target.as_os_str() == expected.as_str())
+}
+
+/// Another process's status block, mapped.
+pub(crate) struct SharedStatus(*mut Status);
+
+impl SharedStatus {
+    fn open(link: &Path) -> io::Result<Self> {
+        // The process could swap the descriptor, so look at what we hold before we can write to it.
+        let held = File::options().read(true).custom_flags(libc::O_PATH).open(link)?;
+        let own_link = PathBuf::from(format!("/proc/self/fd/{}", held.as_raw_fd()));
+        if !names_the_memfd(&own_link) || held.metadata()?.len() < size_of::<Status>() as u64 {
+            return Err(ErrorKind::InvalidData.into());
+        }
+        let file = File::options().read(true).write(true).open(own_link)?;
+        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+        // SAFETY: a new mapping at an address of the kernel's choice.
+        let block = unsafe {
+            libc::mmap(std::ptr::null_mut(), STATUS_BYTES, access, libc::MAP_SHARED, fd, 0)
+        };
+        if block == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Self(block.cast()))
+    }
+}
+
+impl Deref for SharedStatus {
+    type Target = Status;
+
+    fn deref(&self) -> &Status {
+        // SAFETY: the mapping lasts as long as `self`, and holds atomics, valid with any contents.
+        unsafe { &*self.0 }
+    }
+}
+
+impl Drop for SharedStatus {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and no borrow of it outlives `self`.
+        unsafe { libc::munmap(self.0.cast(), STATUS_BYTES) };
+    }
+}

@@ -1,0 +1,31 @@
+//! `farmem run`: becomes the program, with the runtime preloaded.
+
+use farmem_launch::{Error, Flags, Launch};
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+#[command(
+    args_override_self = true,
+    after_help = "\
+The program keeps its process id, standard streams, signals and exit status. farmem's own \
+failures exit 125; 126 means that the program cannot be run, and 127 that it was not found."
+)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    flags: Flags,
+
+    #[command(flatten)]
+    tape: crate::tape::RunFlags,
+
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
+    let launch = Launch::prepare(&arguments.flags)?;
+    let mut command = launch.command(&arguments.command[0], &arguments.command[1..]);
+    arguments.tape.apply(&launch.settings, &mut command)?;
+    Ok(farmem_launch::exec(command))
+}
