@@ -1,0 +1,54 @@
+//! The core of the suite on the oldest kernel supported, and on the first long-term one with MOVE.
+
+use farmem_tests::{Run, binary, c_program, repository};
+
+/// Emulation is slow, so these are the cases that depend most on the kernel's version.
+const CASES: [(&str, &str); 8] = [
+    ("system_calls", "read_into_clean_and_untouched_pages"),
+    (
+        "discard",
+        "dont_need map_over advice_across_a_hole_applies_and_fails refused_calls_discard_nothing",
+    ),
+    (
+        "fork",
+        "writes_to_clean_pages_count_on_both_sides pages_shared_with_a_live_child_are_evicted wipe_on_fork",
+    ),
+    ("spawn", "daemon inline_fork_is_right_or_dies"),
+    ("remap", "grow_by_moving move_and_leave_the_source_mapped neighbours_merge_into_one_mapping"),
+    (
+        "protect",
+        "read_only_pages_go_far_and_stay_read_only far_code_runs protections_alternate_page_by_page",
+    ),
+    ("locking", "lock_far_pages_and_unlock_them"),
+    ("pinned", "fixed_buffers_across_a_fork spliced_pages_are_not_recycled"),
+];
+
+fn core_passes_on(kernel: &str) {
+    let quoted = |name| format!("'{}'", c_program(name).display());
+    let paged = format!("'{}' run --local 4M --", binary("farmem").display());
+    let model = format!("{} 2 200", quoted("model"));
+    let mut commands = vec![
+        format!("{paged} {} 8 4 300", quoted("counters")),
+        format!("cmp <({model}) <({paged} {model}) && echo ok"),
+    ];
+    for (program, names) in CASES {
+        commands.extend(names.split(' ').map(|name| format!("{paged} {} {name}", quoted(program))));
+    }
+    let check = |command: &String| format!("echo \"$({{ {command}; }} 2>&1): {command}\"\n");
+    let script = format!("cd \"$TMPDIR\"\n{}", commands.iter().map(check).collect::<String>());
+    let guest = Run::new(repository().join("scripts/in-guest")).args([kernel, &script]);
+    let outcome = guest.limit_s(900).output();
+    let passed =
+        outcome.assert_success().text().lines().filter(|line| line.starts_with("ok: ")).count();
+    assert_eq!(passed, commands.len(), "{}", outcome.text());
+}
+
+#[test]
+fn linux_6_1() {
+    core_passes_on("6.1");
+}
+
+#[test]
+fn linux_6_12() {
+    core_passes_on("6.12");
+}
