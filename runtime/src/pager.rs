@@ -18,8 +18,8 @@ const MIN_BATCH_PAGES: usize = 16;
 /// A batch is this fraction of the budget.
 const BATCHES_A_BUDGET: usize = 64;
 
-/// The forks that are under way. No page leaves meanwhile.
-pub static FORKS_WAITING: AtomicUsize = AtomicUsize::new(0);
+/// The forks and moves that are under way, during which no page may leave.
+pub static EVICTION_HALTS: AtomicUsize = AtomicUsize::new(0);
 /// Cleared for good once the kernel may hold a page that it has not pinned.
 static FRAMES_REUSABLE: AtomicBool = AtomicBool::new(true);
 

@@ -58,7 +58,6 @@ static inline uint64_t statistic(const char *name) {
     return runtime ? runtime->statistic(name) : 0;
 }
 
-/* A xorshift generator. The state must not be zero. */
 /* Runs the statements, and yields by how much they raised a statistic. */
 #define RAISES(name, ...)                                                                          \
     ({                                                                                             \
@@ -73,6 +72,7 @@ static inline uint64_t statistic(const char *name) {
         if (under_farmem() && found > (limit)) FAIL("%s is %lu, over %lu", #value, found, (uint64_t)(limit)); \
     })
 
+/* A xorshift generator. The state must not be zero. */
 static inline uint64_t next_random(uint64_t *state) {
     *state ^= *state << 13;
     *state ^= *state >> 7;

@@ -122,6 +122,70 @@ CASE(a_far_list_of_groups) {
     CHECK(setgroups(1, groups) == 0 && group_member(NOBODY) && initgroups("root", 0) == 0);
 }
 
+CASE(groups_are_looked_up_while_threads_fault) {
+    need_root();
+    for (int index = 0; index < 2; index++) start_thread(fault_and_idle, map_far(8 * MIB, 1));
+    for (int round = 0; round < 300; round++) CHECK(initgroups("root", NOBODY) == 0);
+    CHECK(group_member(NOBODY));
+}
+
+static void *map_on_fresh_alternate_stacks(void *unused) {
+    for (;;) {
+        char *stack = map(MIB / 16);
+        CHECK(sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = MIB / 16}, NULL) == 0);
+        for (int round = 0; round < 20; round++) CHECK(munmap(map(PAGE), PAGE) == 0);
+        CHECK(sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0 && munmap(stack, MIB / 16) == 0);
+    }
+    return unused;
+}
+
+/* glibc's signal lands on a missing page, in a thread that holds the runtime's lock. */
+CASE(users_switch_while_a_thread_with_an_alternate_stack_maps) {
+    map_far(MIB, 1);
+    start_thread(map_on_fresh_alternate_stacks, NULL);
+    for (int round = 0; round < 500; round++) CHECK(seteuid(geteuid()) == 0), usleep(100);
+}
+
+/* Each namespace numbers its segments from zero, and farmem counts relatives by one. */
+CASE(a_child_forks_in_another_ipc_namespace_before_paging) {
+    need_root();
+    int ready[2], go[2];
+    CHECK(unshare(CLONE_NEWIPC) == 0 && pipe(ready) == 0 && pipe(go) == 0);
+    char *memory = map_far(16 * MIB, 1);
+    pid_t child = IN_CHILD({
+        CHECK(unshare(CLONE_NEWIPC) == 0);
+        map_far(8 * MIB, 2);
+        for (int round = 0; round < 2; round++) CHECK_SUCCEEDS(IN_CHILD());
+        post(ready), await(go);
+        CHECK(holds(memory, 16 * MIB, 1));
+    });
+    await(ready);
+    /* Half of each slab stays in use, so that it would be written again rather than released. */
+    for (int round = 0; round < 3; round++, press())
+        for (size_t at = 0; at < 16 * MIB; at += 2 * PAGE) fill(memory + at, PAGE, 3 + round);
+    post(go);
+    CHECK_SUCCEEDS(child);
+}
+
+/* The pager starts again while a child that has yet to run holds its userfaultfd. */
+CASE(new_user_namespace_right_after_a_fork) {
+    need_root();
+    char *memory = map_far(MIB, 1);
+    for (int round = 0; round < 10; round++)
+        CHECK_SUCCEEDS(IN_CHILD({
+            cpu_set_t one = {0};
+            CPU_SET(sched_getcpu(), &one);
+            CHECK(sched_setaffinity(0, sizeof one, &one) == 0);
+            map_far(MIB, 2);
+            /* In a group of its own, the helper is not left stopped if this process dies. */
+            CHECK(setpgid(0, 0) == 0);
+            pid_t helper = IN_CHILD();
+            CHECK(kill(helper, SIGSTOP) == 0 && unshare(CLONE_NEWUSER) == 0 && kill(helper, SIGCONT) == 0);
+            CHECK_SUCCEEDS(helper);
+            CHECK(holds(memory, MIB, 1));
+        }));
+}
+
 CASE(a_failed_fork_changes_nothing) {
     char *memory = map_far(MIB, 1);
     if (geteuid() == 0) become_nobody();

@@ -291,3 +291,28 @@ CASE(shared_memory_stays_shared) {
     CHECK_SUCCEEDS(IN_CHILD(CHECK(holds(shared, MIB, 1)), fill(shared, MIB, 2), press()));
     CHECK(holds(shared, MIB, 2));
 }
+
+static void *flush_all(void *unused) {
+    for (;;) fflush(NULL), usleep(10);
+    return unused;
+}
+
+static void *read_lines(void *file) {
+    for (;;) {
+        char *line = NULL;
+        rewind(file);
+        CHECK(getline(&line, &(size_t){0}, file) > 0);
+        free(line);
+    }
+    return NULL;
+}
+
+/* One thread holds the list of streams and waits for another, which holds a stream and allocates. */
+CASE(fork_while_streams_are_flushed_and_read) {
+    FILE *file = tmpfile();
+    for (int at = 0; at < 500000; at++) fputc('x', file);
+    start_thread(read_lines, file), start_thread(flush_all, NULL);
+    for (int round = 0; round < 40; round++) CHECK_SUCCEEDS(IN_CHILD());
+    report_ok();
+    _exit(0);
+}

@@ -36,6 +36,22 @@ CASE(dlopen_with_thread_local_storage) {
     }
 }
 
+/* Its constructor allocates and maps too. */
+CASE(a_deeply_bound_library_shares_the_heap) {
+    void *library = dlopen(getenv("LIBRARY"), RTLD_NOW | RTLD_DEEPBIND);
+    CHECK(library);
+    ((void (*)(void *))dlsym(library, "release"))(malloc_far(MIB, 1));
+}
+
+CASE(functions_from_a_handle_on_libc_are_seen) {
+    void *libc = dlopen("libc.so.6", RTLD_NOW);
+    ((void (*)(void *))dlsym(libc, "free"))(strdup("from the global heap"));
+    memory = map_far(MIB, 1);
+    CHECK(((int (*)(void *, size_t, int))dlsym(libc, "madvise"))(memory, MIB, MADV_DONTNEED) == 0);
+    CHECK_PAGES_ON(memory, MIB, 0);
+    CHECK(((int (*)(int))dlsym(libc, "close"))(dup(2)) == 0);
+}
+
 CASE(libc_keeps_its_own_tables_on_the_heap) {
     CHECK(setlocale(LC_ALL, "C.UTF-8") && getpwuid(0) && setenv("NAME", "value", 1) == 0);
     memory = map_far(MIB, 1);
@@ -110,6 +126,11 @@ static void *start_paging_late(void *main_thread) {
 
 CASE(a_forked_thread_returns) {
     CHECK_SUCCEEDS(IN_CHILD(start_thread(start_paging_late, (void *)pthread_self()), pthread_exit(NULL)));
+}
+
+CASE(the_last_thread_leaves_by_the_bare_system_call) {
+    memory = map_far(MIB, 1);
+    CHECK(WEXITSTATUS(wait_for(IN_CHILD(CHECK(holds(memory, MIB, 1)), raw(SYS_exit, 7, 0, 0, 0, 0, 0)))) == 7);
 }
 
 static void *fault_for_ever(void *unused) {

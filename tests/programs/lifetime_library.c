@@ -28,3 +28,5 @@ __attribute__((destructor)) static void unload(void) {
 char *early_block(void) { return block; }
 
 char *thread_block(void) { return thread_data; }
+
+void release(void *memory) { free(memory); }

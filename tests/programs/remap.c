@@ -93,6 +93,57 @@ CASE(move_beside_pages_that_a_thread_is_reading) {
     while (pthread_tryjoin_np(reader, NULL) != 0);
 }
 
+static atomic_bool replaced;
+static atomic_int reads;
+
+static void *read_until_replaced(void *table) {
+    for (uint64_t state = 1; !replaced; reads++) {
+        size_t at = next_random(&state) % 64 * PAGE;
+        CHECK(holds_from((char *)table + at, 8, 1, at));
+    }
+    return NULL;
+}
+
+CASE(replace_pages_that_a_thread_is_reading_by_equal_ones) {
+    char *table = map_far(8 * MIB, 1);
+    for (int round = 0; round < 10; round++) {
+        char *copy = map_far(8 * MIB, 1);
+        replaced = false;
+        reads = 0;
+        pthread_t reader = start_thread(read_until_replaced, table);
+        while (reads < 10000) sched_yield();
+        CHECK(mremap(copy, 8 * MIB, 8 * MIB, MREMAP_MAYMOVE | MREMAP_FIXED, table) == table);
+        replaced = true;
+        join(reader);
+        CHECK(holds(table, 8 * MIB, 1));
+    }
+}
+
+/* Moves 3 MiB that are not one mapping, which takes Linux 6.17. */
+static void move_several(char *source, char *target) {
+    char *moved = mremap(source, 3 * MIB, 3 * MIB, MREMAP_MAYMOVE | MREMAP_FIXED, target);
+    if (moved == MAP_FAILED && errno == EFAULT && !under_farmem()) unsupported("mremap moves one mapping at a time");
+    CHECK(moved == target && !is_mapped(source));
+}
+
+CASE(the_target_stays_opposite_a_hole) {
+    char *target = map_far(3 * MIB, 1), *source = map_far(3 * MIB, 2);
+    CHECK(mmap(source, MIB, READ_WRITE, MAP_SHARED | MAP_ANONYMOUS | MAP_FIXED, -1, 0) == source);
+    CHECK(munmap(source + MIB, MIB) == 0);
+    move_several(source, target);
+    press();
+    CHECK(holds(target, MIB, 0) && holds_from(target + MIB, MIB, 1, MIB) && holds_from(target + 2 * MIB, MIB, 2, 2 * MIB));
+}
+
+CASE(several_mappings_move_in_one_call) {
+    char *source = map_far(3 * MIB, 1), *target = map(3 * MIB);
+    /* farmem keeps track of the first difference, and only the kernel of the second. */
+    CHECK(mprotect(source, PAGE, PROT_READ) == 0 && madvise(source + MIB + PAGE, MIB, MADV_DONTDUMP) == 0);
+    move_several(source, target);
+    CHECK(mprotect(target, PAGE, READ_WRITE) == 0);
+    CHECK_PAGES_ON(target, 3 * MIB, 1);
+}
+
 CASE(shrink_and_grow_again) {
     char *memory = map_far(2 * MIB, 1);
     CHECK(mremap(memory, 2 * MIB, MIB - 5, 0) == memory && !is_mapped(memory + MIB));

@@ -152,3 +152,26 @@ CASE(no_extra_thread_before_paging) {
     while (fgets(line, sizeof line, status)) sscanf(line, "Threads: %d", &threads);
     CHECK(threads == 1);
 }
+
+CASE(vfork_child_crosses_the_budget_before_paging) {
+    fill(memory = map(MIB), MIB, 1);
+    pid_t child = vfork();
+    if (child == 0) {
+        dirty_pages(map(32 * MIB), 32 * MIB);
+        _exit(0);
+    }
+    CHECK_SUCCEEDS(child);
+    CHECK_PAGES_ON(memory, MIB, 1);
+}
+
+static int awaiting(void *ends) { return raw(SYS_read, *(int *)ends, (long)&(char){0}, 1, 0, 0, 0) != 1; }
+
+CASE(a_clone_clears_a_far_word_as_it_exits) {
+    int ends[2];
+    char *word = map_far(PAGE, 1), *stack = map_as(NULL, MIB, READ_WRITE, MAP_STACK);
+    CHECK(pipe(ends) == 0);
+    pid_t child = clone(awaiting, stack + MIB, CLONE_VM | CLONE_CHILD_CLEARTID | SIGCHLD, ends, NULL, NULL, word);
+    press(), press(), post(ends);
+    CHECK_SUCCEEDS(child);
+    CHECK(*(volatile pid_t *)word == 0);
+}

@@ -133,6 +133,12 @@ impl<'a> Uffd<'a> {
         unsafe { self.request(ioctl::UFFDIO_REGISTER, &mut argument) }
     }
 
+    /// Stops trapping, so that the range's missing pages fill with zeros.
+    pub fn unregister(self, extent: Extent) -> Result<()> {
+        // SAFETY: a `uffdio_range`; it changes no contents.
+        unsafe { self.request(ioctl::UFFDIO_UNREGISTER, &mut [extent.start, extent.bytes]) }
+    }
+
     /// Takes the faults that are waiting, without blocking.
     pub fn read_faults(self, faults: &mut [Fault]) -> Result<&[Fault]> {
         let args = [int(self.0.as_raw_fd()), faults.as_mut_ptr() as usize, size_of_val(faults)];

@@ -5,7 +5,8 @@
 
 use crate::next::{self, CloneMain};
 use crate::{fork, low_int, to_c};
-use farmem_runtime::process::fork::{halt_eviction, keep, keep_stack};
+use farmem_runtime::process::fork::{child, halt_eviction, keep, keep_stack};
+use farmem_runtime::space;
 use farmem_uffd::{PAGE_BYTES, sys};
 use std::ffi::{c_int, c_void};
 
@@ -25,7 +26,7 @@ fn halt_and_keep(places: &[usize]) {
 }
 
 unsafe extern "C" fn begin(start: *mut c_void) -> c_int {
-    fork::enter_child();
+    child();
     // SAFETY: `start` points into the child's copy of the frame of `clone`, below.
     unsafe {
         let (main, argument) = start.cast::<(CloneMain, *mut c_void)>().read();
@@ -50,6 +51,10 @@ unsafe extern "C" fn clone(
     let call =
         |main, argument| unsafe { clone(main, stack, flags, argument, parent_id, tls, child_id) };
     if flags & NOT_A_FORK != 0 {
+        // The kernel clears the word while the child exits, when it no longer waits for a page.
+        if flags & libc::CLONE_CHILD_CLEARTID != 0 {
+            space::anchor(child_id, size_of::<libc::pid_t>());
+        }
         return call(main, argument);
     }
     let mut start = (main, argument);

@@ -6,7 +6,7 @@
 use crate::{next, to_c_int};
 use farmem_runtime::process::{namespaces, shield};
 use farmem_uffd::sys::Errno;
-use std::ffi::c_int;
+use std::ffi::{c_char, c_int};
 
 /// The kernel's `NGROUPS_MAX`.
 const MAX_GROUPS: usize = 65536;
@@ -37,6 +37,19 @@ unsafe extern "C" fn setgroups(count: usize, groups: *const libc::gid_t) -> c_in
         let local_copy = std::slice::from_raw_parts(groups, count).to_vec();
         next::setgroups()(count, local_copy.as_ptr())
     })
+}
+
+/// glibc's would call its own `setgroups`, with a list from the heap.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn initgroups(user: *const c_char, group: libc::gid_t) -> c_int {
+    let mut groups = vec![0; MAX_GROUPS];
+    let mut count = crate::low_int(MAX_GROUPS);
+    // SAFETY: the caller passes a string, and the list has room for `count` groups. Like glibc's, this
+    // leaves out those that the kernel would refuse.
+    unsafe {
+        libc::getgrouplist(user, group, groups.as_mut_ptr(), &raw mut count);
+        setgroups(usize::try_from(count).unwrap_or(0).min(MAX_GROUPS), groups.as_ptr())
+    }
 }
 
 #[unsafe(no_mangle)]

@@ -1,20 +1,11 @@
 //! The `close` family, which steps around the runtime's descriptors as if they were not open.
 
 use crate::{next, to_c_int};
-use farmem_runtime::process::shield;
+use farmem_runtime::process::{owner, shield};
 use farmem_runtime::space;
 use farmem_store::descriptors::{is_exposed, make_way, next_exposed};
 use farmem_uffd::sys::{self, Errno, int};
 use std::ffi::{c_int, c_uint};
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-
-/// The process whose table the list describes. A `vfork` child shares the list but not the table.
-static OWNER: AtomicU32 = AtomicU32::new(0);
-
-pub fn claim_table() {
-    OWNER.store(std::process::id(), Relaxed);
-}
 
 pub fn is_ours(fd: c_int) -> bool {
     is_exposed(fd) && !shield::is_inside()
@@ -70,7 +61,7 @@ pub unsafe fn duplicate(number: libc::c_long, from: c_int, to: c_int, flags: c_i
     if is_ours(from) {
         return Err(Errno(libc::EBADF));
     }
-    if is_ours(to) && OWNER.load(Relaxed) == std::process::id() {
+    if is_ours(to) && owner::is_current() {
         space::exclusively(move || make_way(to).map_err(|_| Errno(libc::EMFILE)))?;
     }
     // SAFETY: the caller's contract.

@@ -18,6 +18,8 @@ unsafe extern "C" {
     fn _IO_list_unlock();
     fn _IO_list_resetlock();
     fn _IO_iter_begin() -> *const u8;
+    /// What jemalloc registers, to take all its locks.
+    fn _rjem_je_jemalloc_prefork();
 }
 
 pub fn register_handlers() {
@@ -42,8 +44,16 @@ unsafe extern "C" fn __register_atfork(
         // the caller's may allocate, as they may with glibc's `malloc`.
         unsafe { tikv_jemalloc_sys::nallocx(1, 0) };
     }
-    // SAFETY: the caller's contract.
-    unsafe { next::register_atfork()(prepare, parent, child, library) }
+    // SAFETY: the caller's contract. The stream functions live as long as the process.
+    unsafe {
+        let error = next::register_atfork()(prepare, parent, child, library);
+        let jemallocs = _rjem_je_jemalloc_prefork as *const ();
+        if error != 0 || prepare.is_none_or(|prepare| prepare as *const () != jemallocs) {
+            return error;
+        }
+        // The list of streams is locked first: its holder may wait for a stream, whose holder allocates.
+        next::register_atfork()(Some(_IO_list_lock), Some(_IO_list_unlock), None, library)
+    }
 }
 
 unsafe extern "C" fn prepare() {
@@ -75,7 +85,7 @@ unsafe extern "C" fn parent() {
 unsafe extern "C" fn child() {
     // SAFETY: this is the child's only thread.
     unsafe { _IO_list_resetlock() };
-    enter_child();
+    fork::child();
 }
 
 /// Makes a new process by a call that runs no handlers. `call` gives zero in the child.
@@ -90,16 +100,11 @@ pub fn seal_around(call: impl FnOnce() -> isize) -> isize {
     let result = call();
     let errno = crate::errno();
     if result == 0 {
-        enter_child();
+        fork::child();
     } else {
         fork::parent();
     }
     if result < 0 { crate::fail(errno) } else { result }
-}
-
-pub fn enter_child() {
-    crate::descriptors::claim_table();
-    fork::child();
 }
 
 #[unsafe(no_mangle)]

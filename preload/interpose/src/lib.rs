@@ -16,6 +16,7 @@ mod descriptors;
 mod fork;
 mod heap;
 mod jemalloc_api;
+mod loader;
 mod malloc;
 mod mappings;
 mod next;
@@ -41,7 +42,7 @@ static START: extern "C" fn() = start;
 extern "C" fn start() {
     fork::register_handlers();
     next::resolve_all();
-    descriptors::claim_table();
+    process::owner::claim();
     process::configure();
     abi::install(&RUNTIME);
     farmem_hints::tape::install(&TAPE);

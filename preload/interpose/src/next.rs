@@ -1,7 +1,7 @@
 //! The libc functions that our wrappers stand in front of.
 
 use farmem_runtime::process::shield;
-use libc::{c_int, c_void};
+use libc::{c_char, c_int, c_void};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -34,6 +34,8 @@ macro_rules! next {
 
 next! {
     close c"close": unsafe extern "C-unwind" fn(c_int) -> c_int;
+    dlopen c"dlopen": unsafe extern "C" fn(*const c_char, c_int) -> *mut c_void;
+    dlmopen c"dlmopen": unsafe extern "C" fn(libc::Lmid_t, *const c_char, c_int) -> *mut c_void;
     bare_fork c"_Fork": unsafe extern "C" fn() -> libc::pid_t;
     register_atfork c"__register_atfork": unsafe extern "C" fn(Handler, Handler, Handler, *mut c_void) -> c_int;
     pthread_create c"pthread_create":

@@ -6,6 +6,9 @@ use farmem_runtime::{process, space};
 use farmem_uffd::sys::{self, int};
 use std::ffi::{c_int, c_uint, c_void};
 
+/// Room for a signal's frame with every register set, and for glibc's handler below it.
+const SIGNAL_FRAME_BYTES: usize = 32 << 10;
+
 /// A stack that the program supplies also holds the thread's record and thread-local storage, which
 /// the runtime reads under its locks and the kernel writes when the thread ends.
 #[unsafe(no_mangle)]
@@ -48,6 +51,31 @@ unsafe extern "C" fn pthread_mutex_init(
         }
         next::mutex_init()(mutex, attributes)
     }
+}
+
+/// glibc's signal for a change of user is never blocked, so its frame may be written to an alternate
+/// stack while the thread holds the runtime's locks.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn set_alternate_stack(new: usize, old: usize) -> sys::Result {
+    let mut now = libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: 0, ss_size: 0 };
+    // SAFETY: the caller's contract. The second call only fills `now`.
+    unsafe {
+        sys::call(libc::SYS_sigaltstack, [new, old])?;
+        sys::call(libc::SYS_sigaltstack, [0, &raw mut now as usize])?;
+    }
+    let bytes = now.ss_size.min(SIGNAL_FRAME_BYTES);
+    if new != 0 && bytes > 0 {
+        space::anchor((now.ss_sp as usize).wrapping_add(now.ss_size - bytes), bytes);
+    }
+    Ok(0)
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn sigaltstack(new: usize, old: usize) -> c_int {
+    // SAFETY: the caller's contract.
+    to_c_int(unsafe { set_alternate_stack(new, old) })
 }
 
 /// A pipe goes on reading the frames that it is given, and does not pin them.

@@ -1,6 +1,6 @@
 //! `syscall`, through which programs reach the same calls that the other modules wrap.
 
-use crate::{clone, descriptors, fork, low_int, to_c};
+use crate::{clone, descriptors, fork, low_int, pinning, to_c};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
 use farmem_uffd::sys::{self, Errno};
@@ -35,6 +35,8 @@ static IS_WRAPPED: [bool; NUMBERS] = {
         libc::SYS_process_madvise,
         libc::SYS_unshare,
         libc::SYS_setns,
+        libc::SYS_sigaltstack,
+        libc::SYS_set_tid_address,
     ];
     let (mut table, mut index) = ([false; NUMBERS], 0);
     while index < numbers.len() {
@@ -138,6 +140,11 @@ unsafe extern "C" fn wrapped(
             libc::SYS_shmat => space::shmat(int_a, b, int_c),
             libc::SYS_process_madvise => {
                 space::process_madvise(int_a, b as *const _, c, int_d, int_e.cast_unsigned())
+            }
+            libc::SYS_sigaltstack => pinning::set_alternate_stack(a, b),
+            libc::SYS_set_tid_address => {
+                space::anchor(a, size_of::<libc::pid_t>());
+                direct()
             }
             libc::SYS_unshare => namespaces::unshare(int_a),
             libc::SYS_setns => namespaces::setns(int_a, int_b),

@@ -1,5 +1,6 @@
 //! Noticing which threads take the faults, and where they run.
 
+use crate::process::threads;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
@@ -10,8 +11,8 @@ const OTHER_THREAD_PENALTY: u32 = 8;
 /// Several threads are followed while this many faults come within `BUSY_SPAN`.
 const RECENT: usize = 32;
 const BUSY_SPAN: Duration = Duration::from_millis(8);
-/// The place of the CPU in `/proc/PID/task/TID/stat`, counted from the field after the name.
-const CPU_FIELD: usize = 36;
+/// The CPU's field in `/proc/PID/task/TID/stat`.
+const CPU_FIELD: usize = 39;
 
 /// Who is faulting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -106,8 +107,7 @@ impl Faulters {
             self.stats.swap_remove(index);
             return None;
         };
-        let fields = text[..length].rsplit(|&byte| byte == b')').next()?;
-        str::from_utf8(fields).ok()?.split_ascii_whitespace().nth(CPU_FIELD)?.parse().ok()
+        threads::stat_field(&text[..length], CPU_FIELD)
     }
 }
 

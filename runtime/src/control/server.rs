@@ -7,7 +7,7 @@ use crate::observer::{self, Cause, Trapped};
 use crate::pager::Pager;
 use crate::pages::word::{Claim, State};
 use crate::pages::{Page, Run, table};
-use crate::process::report;
+use crate::process::{crew, report};
 use crate::tape::{self, Advice};
 use crate::worker::{CONTROL, Reclaimed, Scope, Urgency, Want, Worker};
 use farmem_settings::stats::Counter;
@@ -126,7 +126,11 @@ impl Server {
 
     fn upkeep(&mut self, scope: Scope<'_>, now: Instant) {
         self.upkept_at = now;
-        self.worker.shed(self.is_idle(now));
+        let idle = self.is_idle(now);
+        if idle {
+            crew::exit_if_alone();
+        }
+        self.worker.shed(idle);
         self.pager.hinted.steal_stalled(self.pager, scope, &mut self.worker);
         self.worker.poll_all(scope);
         let statistics = &self.pager.statistics;

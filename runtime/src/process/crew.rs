@@ -9,6 +9,10 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 const WAKE_PERIOD: Duration = Duration::from_micros(200);
+/// Fields of `/proc/PID/stat`.
+const STATE_FIELD: usize = 3;
+const THREADS_FIELD: usize = 20;
+const STATUS_FIELD: usize = 52;
 
 /// One of the pager's threads: its id or zero, and the last futex that it slept on.
 struct Member {
@@ -50,6 +54,19 @@ pub fn join() {
     let id = threads::current_id();
     MEMBER
         .set(CREW.iter().find(|member| member.id.compare_exchange(0, id, SeqCst, SeqCst).is_ok()));
+}
+
+/// Ends the process if the program's last thread has left by the bare system call, unseen by glibc.
+pub fn exit_if_alone() {
+    let Ok(stat) = std::fs::read("/proc/self/stat") else { return };
+    // The main thread stays, as a zombie, while any other does.
+    if threads::stat_field(&stat, STATE_FIELD) == Some('Z')
+        && threads::stat_field(&stat, THREADS_FIELD) == Some(HIRED.load(SeqCst) + 1)
+    {
+        let status = threads::stat_field(&stat, STATUS_FIELD).unwrap_or(0);
+        // SAFETY: nothing is left that could mind.
+        unsafe { libc::_exit(libc::WEXITSTATUS(status)) }
+    }
 }
 
 /// Whether the caller is one of the pager's threads, and must [`leave`].

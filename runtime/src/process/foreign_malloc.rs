@@ -5,21 +5,20 @@
 //! pager starts inside its `mmap`, and in a child before its fork handler. And the records that glibc
 //! touches during a fork must be made resident first.
 
+use super::libraries::{LIBC, LOADER, overwrite, segments};
 use super::setup::{self, Setup};
 use super::{local_heap, report, shield};
 use crate::pages::word::State;
-use crate::pages::{PAGE_BYTES, Page, Run, table};
+use crate::pages::{Page, Run, table};
+use crate::space;
 use crate::space::regions::Regions;
-use crate::{fit, space};
-use farmem_uffd::sys::{self, int};
-use std::ffi::{CStr, c_int, c_void};
+use farmem_uffd::sys;
+use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-const LOADER: &[u8] = b"ld-linux-x86-64.so.2";
-const LIBC: &[u8] = b"libc.so.6";
 /// No record that matters is larger. The largest is a link map.
 const RECORD_BYTES: usize = 2048;
 
@@ -53,39 +52,6 @@ pub fn calloc() -> Option<usize> {
     Some(found).filter(|&found| found != libc::calloc as *const () as usize)
 }
 
-/// The segments of this `kind` and with these `flags`, in the library whose name ends in `name`.
-fn segments(name: &[u8], kind: u32, flags: u32) -> Vec<Range<usize>> {
-    type Visit<'a> = &'a mut dyn FnMut(&libc::dl_phdr_info);
-    unsafe extern "C" fn forward(
-        object: *mut libc::dl_phdr_info,
-        _: usize,
-        visit: *mut c_void,
-    ) -> c_int {
-        // SAFETY: the loader describes a loaded object, and `visit` is the closure below.
-        unsafe { (*visit.cast::<Visit<'_>>())(&*object) };
-        0
-    }
-    let mut found = Vec::new();
-    let mut visit: Visit<'_> = &mut |object| {
-        // SAFETY: the name is a string, and the headers are as many as it says.
-        let (path, headers) = unsafe {
-            (
-                CStr::from_ptr(object.dlpi_name),
-                std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into()),
-            )
-        };
-        for header in headers.iter().filter(|_| path.to_bytes().ends_with(name)) {
-            if header.p_type == kind && header.p_flags & flags == flags {
-                let start: usize = fit(object.dlpi_addr + header.p_vaddr);
-                found.push(start..start + fit::<usize, _>(header.p_memsz));
-            }
-        }
-    };
-    // SAFETY: `forward` matches the callback's contract.
-    unsafe { libc::dl_iterate_phdr(Some(forward), (&raw mut visit).cast()) };
-    found
-}
-
 /// The words of a segment that is never unmapped.
 fn words(segment: Range<usize>) -> impl Iterator<Item = &'static AtomicUsize> {
     let addresses = (segment.start.next_multiple_of(8)..segment.end & !7).step_by(8);
@@ -115,14 +81,8 @@ pub fn divert_loader(setup: &Setup) {
         // The loader keeps the function's address among the data that it protects after relocation.
         let data = segments(LOADER, libc::PT_GNU_RELRO, 0).into_iter().flat_map(words);
         for word in data.filter(|word| word.load(Relaxed) == theirs) {
-            let page = Page::of(word.as_ptr() as usize).address();
-            // SAFETY: the page gets its protection back, and nothing else writes to it.
-            let protect =
-                |access| unsafe { sys::call(libc::SYS_mprotect, [page, PAGE_BYTES, int(access)]) };
-            if protect(libc::PROT_READ | libc::PROT_WRITE).is_ok() {
-                word.store(loaders_calloc as *const () as usize, Relaxed);
-                let _ = protect(libc::PROT_READ);
-            }
+            // SAFETY: the replacement is a `calloc` too.
+            unsafe { overwrite(word, loaders_calloc as *const () as usize, libc::PROT_READ) };
         }
         [LIBC, LOADER].map(|name| segments(name, libc::PT_LOAD, libc::PF_W)).concat()
     });

@@ -9,7 +9,7 @@
 //! 3. [`seal`], after which no fault is served;
 //! 4. fork, and call [`parent`] or [`child`].
 
-use super::{crew, foreign_malloc, local_heap, report, setup, shield};
+use super::{crew, foreign_malloc, local_heap, owner, report, setup, shield};
 use crate::control::Inheritance;
 use crate::ledger::Ledger;
 use crate::pager::Pager;
@@ -48,7 +48,7 @@ thread_local! {
 /// resident, and what glibc keeps in a heap of the program's own.
 pub fn halt_eviction() {
     ENTERED.set(Some(ManuallyDrop::new(shield::Entered::new())));
-    crate::pager::FORKS_WAITING.fetch_add(1, SeqCst);
+    crate::pager::EVICTION_HALTS.fetch_add(1, SeqCst);
     let here = 0_u8;
     shield::on_own_stack(|| {
         // Taking the write lock waits out the evictions that had begun.
@@ -134,14 +134,15 @@ fn unseal(finish: impl FnOnce(&mut Space, Option<Bequest>)) {
 pub fn parent() {
     unseal(|space, _| {
         space.advise_heirlooms(Run::ALL, libc::MADV_DONTFORK);
-        crate::pager::FORKS_WAITING.fetch_sub(1, SeqCst);
+        crate::pager::EVICTION_HALTS.fetch_sub(1, SeqCst);
     });
 }
 
 /// Starts the child's pager, if the parent had one.
 pub fn child() {
     unseal(|space, paging| {
-        crate::pager::FORKS_WAITING.store(0, SeqCst);
+        crate::pager::EVICTION_HALTS.store(0, SeqCst);
+        owner::claim();
         crew::descend();
         let Some((bequest, pager)) = paging.zip(space.pager()) else { return space.descend(None) };
         foreign_malloc::check_child(&space.regions);
@@ -154,10 +155,11 @@ pub fn child() {
 pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
     halt_eviction();
     let outcome = shield::on_own_stack(move || {
-        let space = space::write();
-        crate::pager::FORKS_WAITING.fetch_sub(1, SeqCst);
+        let mut space = space::write();
+        crate::pager::EVICTION_HALTS.fetch_sub(1, SeqCst);
         let pager = space.pager()?;
         let bequest = Some(bequeath(pager)).filter(|(_, heir)| heir.is_ok())?;
+        space.stop_watching();
         crew::dismiss(|| drop(space));
         let outcome = call();
         inherit(pager, bequest, |inheritance| space::write().resume(inheritance));

@@ -3,8 +3,10 @@
 pub(crate) mod crew;
 pub(crate) mod foreign_malloc;
 pub mod fork;
+pub mod libraries;
 pub mod local_heap;
 pub mod namespaces;
+pub mod owner;
 pub(crate) mod private_table;
 pub mod report;
 pub(crate) mod setup;

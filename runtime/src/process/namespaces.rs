@@ -6,17 +6,14 @@
 
 use super::{crew, fork, setup, shield};
 use farmem_uffd::sys::{self, Errno, Result, int};
-use std::sync::atomic::Ordering::SeqCst;
 
 const NS_GET_NSTYPE: usize = 0xb703;
 
 /// Repeats `call` without the pager's threads, if they may be why it was refused.
 fn alone(call: impl Fn() -> Result + Copy) -> Result {
     let result = call();
-    let threads = setup::current().and_then(|setup| setup.libc_thread_count);
-    let only_ours = threads.is_some_and(|count| count.load(SeqCst) == 1);
     let refused = matches!(result, Err(Errno(libc::EINVAL | libc::EUSERS)));
-    if refused && only_ours && !crew::is_forbidden() && !shield::is_inside() {
+    if refused && setup::has_one_thread() && !crew::is_forbidden() && !shield::is_inside() {
         return fork::without_pager(call).unwrap_or(result);
     }
     result

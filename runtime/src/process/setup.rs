@@ -2,7 +2,7 @@
 //!
 //! This runs in every process of a run, most of which never page, so it starts nothing.
 
-use super::{foreign_malloc, report, shield};
+use super::{foreign_malloc, libraries, report, shield};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
 use farmem_settings::{Settings, var};
@@ -11,6 +11,7 @@ use farmem_store::{Connection, Options, Prepared};
 use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
 
 pub struct Setup {
     pub settings: Settings,
@@ -47,10 +48,19 @@ pub fn is_read() -> bool {
     SETUP.get().is_some()
 }
 
+/// Whether the program is known to have no thread but the caller.
+pub fn has_one_thread() -> bool {
+    current().and_then(|setup| setup.libc_thread_count).is_some_and(|count| count.load(SeqCst) == 1)
+}
+
 impl Setup {
     fn read() -> Option<Self> {
         let settings = Settings::from_env().unwrap_or_else(|error| report::fatal(error))?;
         crate::tape::configure(&settings);
+        // It may send without copying.
+        if libraries::has_liburing() {
+            crate::pager::stop_reusing_frames();
+        }
         let (servers, key_file) = (settings.servers.clone(), settings.key_file.clone());
         let options =
             Options { servers, replicas: settings.replicas, key_file, ..Options::default() };

@@ -176,3 +176,9 @@ pub fn is_readable(fd: RawFd) -> bool {
     unsafe { sys::call(libc::SYS_poll, [&raw mut watch as usize, 1, 0]) }
         .is_ok_and(|ready| ready > 0)
 }
+
+/// A field of a `stat` file in `/proc`, by its number in the manual, from 3.
+pub fn stat_field<T: std::str::FromStr>(text: &[u8], number: usize) -> Option<T> {
+    let after_name = text.rsplit(|&byte| byte == b')').next()?;
+    str::from_utf8(after_name).ok()?.split_ascii_whitespace().nth(number - 3)?.parse().ok()
+}

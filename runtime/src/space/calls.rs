@@ -6,8 +6,9 @@
 use super::regions::Traits;
 use super::{Space, bypasses, write, write_for_growth};
 use crate::pages::word::State;
-use crate::pages::{PAGE_BYTES, Run, table};
-use crate::process::{report, shield};
+use crate::pages::{Run, table};
+use crate::process::shield;
+use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
 
 const ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
@@ -92,132 +93,33 @@ pub unsafe fn munmap(address: usize, bytes: usize) -> Result {
     })
 }
 
-/// `mremap`.
-///
-/// # Safety
-/// As for the system call.
-pub unsafe fn mremap(
-    address: usize,
-    old_bytes: usize,
-    new_bytes: usize,
-    flags: i32,
-    target: usize,
-) -> Result {
-    // SAFETY: passed on to the caller.
-    let call = move || unsafe {
-        sys::call(libc::SYS_mremap, [address, old_bytes, new_bytes, int(flags), target])
-    };
-    if bypasses() {
-        return call();
-    }
-    shield::run(move || {
-        let (old, new_pages) =
-            (Run::covering(address, old_bytes), Run::covering(0, new_bytes).len());
-        let mut space = write_for_growth(new_pages);
-        let parts: Vec<_> = space.regions.within(old.take(new_pages)).collect();
-        // Growing a locked mapping faults the new pages in, which has to wait for the unlock.
-        let relock = new_pages > old.len() && parts.iter().any(|(_, traits)| traits.locked);
-        if relock {
-            // SAFETY: unlocking changes no contents.
-            let _ = unsafe { sys::call(libc::SYS_munlock, [address, old_bytes]) };
-        }
-        // A far page that moves where faults do not trap would read as zeros, so that is tried first.
-        let watchable = parts.first().is_none_or(|&(part, _)| space.register(part).is_ok());
-        let may_move = flags & libc::MREMAP_MAYMOVE != 0 && space.pager().is_some();
-        let ready = watchable && (!may_move || set_apart(&parts));
-        let result = if ready { call() } else { Err(Errno(libc::ENOMEM)) };
-        if let Ok(start) = result {
-            space.follow_remap(
-                old,
-                Run::covering(start, new_bytes),
-                &parts,
-                flags & libc::MREMAP_DONTUNMAP != 0,
-            );
-        } else {
-            space.unmanage_holes(Run::covering(target, new_bytes));
-            space.unmanage_holes(old.skip(new_pages));
-        }
-        if may_move && watchable {
-            space.watch_again(old.take(new_pages));
-        }
-        drop(space);
-        if relock {
-            let (start, bytes) = result.map_or((address, old_bytes), |start| (start, new_bytes));
-            // SAFETY: locking changes no contents.
-            let _ = unsafe { sys::call(libc::SYS_mlock, [start, bytes]) };
-        }
-        result
-    })
-}
-
-/// Keeps `parts` from merging with a managed neighbour at the end of a move. False if that failed.
-///
-/// The kernel merges first, and then stops watching the whole result, so that the neighbour's far pages
-/// would read as zeros. Mappings merge only if their flags agree, and all the others are `MADV_DONTFORK`.
-fn set_apart(parts: &[(Run, Traits)]) -> bool {
-    // SAFETY: this advice changes no contents.
-    parts.iter().all(|(part, _)| unsafe { sys::madvise(part.extent(), libc::MADV_DOFORK) }.is_ok())
-}
-
 impl Space {
-    /// Watches the managed parts of `run` after an `mremap`, which also undoes [`set_apart`].
-    fn watch_again(&mut self, run: Run) {
-        for (part, _) in self.regions.within(run).collect::<Vec<_>>() {
-            self.register(part)
-                .unwrap_or_else(|errno| report::kernel_refused("watch a moved mapping", errno));
-        }
-    }
-
     /// Follows a failed call, which may have unmapped `run` before it gave up.
-    fn unmanage_holes(&mut self, run: Run) {
+    pub(super) fn unmanage_holes(&mut self, run: Run) {
         for (part, _) in self.regions.within(run).collect::<Vec<_>>() {
-            if mapped_prefix(part.first.address(), PAGE_BYTES).is_empty() {
+            if mapped_prefix(part.take(1)).is_empty() {
                 self.unmanage(part);
             }
         }
     }
-
-    /// Follows a successful `mremap`. `parts` are the managed parts of what it kept of `old`.
-    fn follow_remap(&mut self, old: Run, new: Run, parts: &[(Run, Traits)], keeps_old: bool) {
-        let kept = old.take(new.len());
-        self.unmanage(old.skip(kept.len()));
-        if new.first != old.first {
-            self.unmanage(new);
-            self.ledger(|ledger| ledger.relocate(kept, new.first));
-            if !keeps_old {
-                self.regions.remove(kept);
-            }
-            for &(part, traits) in parts {
-                let moved = Run::new(new.first + (part.first.0 - old.first.0), part.len());
-                self.regions.insert(moved, traits);
-                self.watch_again(moved);
-            }
-        }
-        let grown = new.skip(kept.len());
-        if let Some(&(_, traits)) =
-            parts.last().filter(|(part, _)| part.end == kept.end && !grown.is_empty())
-        {
-            self.unmanage(grown);
-            self.manage(grown, traits);
-        }
-        crate::tape::mapped(new);
-    }
 }
 
-/// The pages of `address..address + bytes` up to the first that is not mapped.
-fn mapped_prefix(address: usize, bytes: usize) -> Run {
-    let run = Run::covering(address, bytes);
-    let is_mapped = |pages| {
-        // SAFETY: on anonymous memory this only checks that the range is mapped.
-        unsafe { sys::call(libc::SYS_msync, [address, pages * PAGE_BYTES, int(libc::MS_ASYNC)]) }
-            .is_ok()
-    };
+/// The longest prefix of `run` that passes `test`, as all shorter ones must.
+pub(super) fn longest_prefix(run: Run, test: impl Fn(Extent) -> bool) -> Run {
     let (mut low, mut high) = (0, run.len());
     while low < high {
         let middle = (low + high).div_ceil(2);
-        if is_mapped(middle) { low = middle } else { high = middle - 1 }
+        if test(run.take(middle).extent()) { low = middle } else { high = middle - 1 }
     }
     run.take(low)
+}
+
+/// The pages of `run` up to the first that is not mapped.
+pub(super) fn mapped_prefix(run: Run) -> Run {
+    longest_prefix(run, |Extent { start, bytes }| {
+        // SAFETY: with this flag the call only checks that the range is mapped.
+        unsafe { sys::call(libc::SYS_msync, [start, bytes, int(libc::MS_ASYNC)]) }.is_ok()
+    })
 }
 
 /// `mprotect`, or with a `key`, `pkey_mprotect`.
@@ -253,9 +155,7 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
             }),
             Err(Errno(libc::EINVAL)) => {}
             // It may have changed a part, so the pager assumes the least access of the two.
-            Err(_) => {
-                space.update(mapped_prefix(address, bytes), |traits| traits.protection &= access)
-            }
+            Err(_) => space.update(mapped_prefix(run), |traits| traits.protection &= access),
         }
         result
     })

@@ -104,3 +104,14 @@ pub fn pin(address: usize, bytes: usize) {
         });
     }
 }
+
+/// Makes a range present and writable until it is unmapped, for a writer that cannot wait for a page.
+pub fn anchor(address: usize, bytes: usize) {
+    if !bypasses() {
+        pin(address, bytes);
+        // SAFETY: this changes no contents.
+        let _ = unsafe {
+            sys::madvise(Run::covering(address, bytes).extent(), libc::MADV_POPULATE_WRITE)
+        };
+    }
+}

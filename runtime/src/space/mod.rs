@@ -10,17 +10,19 @@ mod calls;
 mod huge;
 mod locks;
 pub(crate) mod regions;
+mod remap;
 
 pub use advice::*;
 pub use calls::*;
 pub use locks::*;
+pub use remap::mremap;
 
 use crate::control::{self, Inheritance};
 use crate::ledger::{Contents, Ledger, Standing};
 use crate::pager::Pager;
 use crate::pages::{PAGE_BYTES, Run};
 use crate::process::setup::Setup;
-use crate::process::{crew, foreign_malloc, report, setup, shield};
+use crate::process::{crew, foreign_malloc, owner, report, setup, shield};
 use crate::tape;
 use crate::worker::Scope;
 use farmem_settings::MIN_LOCAL_BYTES;
@@ -84,6 +86,10 @@ fn write_for_growth(pages: usize) -> RwLockWriteGuard<'static, Space> {
 
 /// Whether the process can spare the pager a thread and a descriptor just now.
 fn can_start() -> bool {
+    // The pager would die with a `vfork` child, and take the parent's far pages along.
+    if !owner::is_current() {
+        return false;
+    }
     // SAFETY: the calls take no pointer, and close only what they opened.
     let spare = unsafe {
         sys::call(libc::SYS_eventfd2, [0, int(libc::EFD_CLOEXEC)])
@@ -185,6 +191,13 @@ impl Space {
         }
     }
 
+    /// Frees the mappings for another userfaultfd. Closing this one may not, while a child has a copy.
+    pub fn stop_watching(&mut self) {
+        for (run, _) in self.regions.within(Run::ALL).collect::<Vec<_>>() {
+            let _ = self.with_uffd(|uffd| uffd.unregister(run.extent()));
+        }
+    }
+
     /// Starts a new pager in place of one whose threads were dismissed.
     pub fn resume(&mut self, inheritance: Inheritance) {
         tape::switch_off();
@@ -203,28 +216,35 @@ impl Space {
                 joined.end = next.end;
             }
             // SAFETY: this advice changes no contents.
-            let _ = unsafe { sys::madvise(joined.extent(), advice) };
+            let advise = |run: Run| unsafe { sys::madvise(run.extent(), advice) };
+            // The kernel stops at a sealed mapping.
+            if advise(joined).is_err() {
+                self.regions.within(joined).for_each(|(part, _)| _ = advise(part));
+            }
         }
     }
 
     /// Makes faults in `run` trap, if the pager has started.
     fn register(&mut self, run: Run) -> sys::Result<()> {
-        let attempt = |space: &Self| {
-            space.scope().map_or(Ok(()), |(_, scope)| scope.uffd.register(run.extent()))
-        };
         if self.paging.is_some() {
             // SAFETY: this advice changes no contents. Pages come and go one by one from now on.
             let _ = unsafe { sys::madvise(run.extent(), libc::MADV_NOHUGEPAGE) };
         }
-        attempt(self).or_else(|errno| match errno {
-            Errno(libc::EBADF | libc::ENOTTY) => self.recover_uffd().and_then(|()| attempt(self)),
-            _ => Err(errno),
-        })?;
+        self.with_uffd(|uffd| uffd.register(run.extent()))?;
         if self.paging.is_some() {
             // SAFETY: this advice changes no contents. `advise_heirlooms` gives its purpose.
             let _ = unsafe { sys::madvise(run.extent(), libc::MADV_DONTFORK) };
         }
         Ok(())
+    }
+
+    /// Makes a request of the userfaultfd, if the pager has started.
+    fn with_uffd(&mut self, request: impl Fn(Uffd<'_>) -> sys::Result<()>) -> sys::Result<()> {
+        let attempt = |space: &Self| space.scope().map_or(Ok(()), |(_, scope)| request(scope.uffd));
+        attempt(self).or_else(|errno| match errno {
+            Errno(libc::EBADF | libc::ENOTTY) => self.recover_uffd().and_then(|()| attempt(self)),
+            _ => Err(errno),
+        })
     }
 
     /// Takes a new copy of the userfaultfd from the pager's table, after a raw system call closed the

@@ -101,7 +101,7 @@ impl Worker {
         pages: usize,
         choose: impl FnOnce(&mut Ledger, &Regions, usize, &mut Vec<Victim>),
     ) -> Reclaimed {
-        if crate::pager::FORKS_WAITING.load(SeqCst) > 0 {
+        if crate::pager::EVICTION_HALTS.load(SeqCst) > 0 {
             return Reclaimed::Nothing;
         }
         let Some(buffer) =

@@ -41,6 +41,7 @@ cases! {
     fork,
     futexes,
     lifetime = with_libraries(),
+    liburing = Run::new(Compile::new("liburing.c").flags(["-luring"]).build()),
     limits,
     locking,
     own_jemalloc = Run::new(Compile::new("own_jemalloc.c").flags(["-l:libjemalloc.so.2"]).build()),

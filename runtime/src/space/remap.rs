@@ -1,0 +1,251 @@
+//! `mremap`, after which the kernel no longer watches what it has moved.
+
+use super::calls::{longest_prefix, mapped_prefix};
+use super::regions::Traits;
+use super::{Space, bypasses, write, write_for_growth};
+use crate::pager::EVICTION_HALTS;
+use crate::pages::word::State;
+use crate::pages::{PAGE_BYTES, Run, table};
+use crate::process::{report, setup, shield};
+use farmem_uffd::Extent;
+use farmem_uffd::sys::{self, Errno, Result, int};
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering::SeqCst;
+
+const TO_TARGET: i32 = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
+
+/// The arguments of a call that somebody has vouched for.
+#[derive(Clone, Copy)]
+struct Call {
+    address: usize,
+    old_bytes: usize,
+    new_bytes: usize,
+    flags: i32,
+    target: usize,
+}
+
+impl Call {
+    fn make(self) -> Result {
+        let Self { address, old_bytes, new_bytes, flags, target } = self;
+        // SAFETY: see the type.
+        unsafe { sys::call(libc::SYS_mremap, [address, old_bytes, new_bytes, int(flags), target]) }
+    }
+
+    fn source(self) -> Run {
+        Run::covering(self.address, self.old_bytes)
+    }
+
+    fn destination(self) -> Run {
+        Run::covering(self.target, self.new_bytes)
+    }
+
+    fn new_pages(self) -> usize {
+        Run::covering(0, self.new_bytes).len()
+    }
+
+    /// The part of the source that is not cut off.
+    fn kept(self) -> Run {
+        self.source().take(self.new_pages())
+    }
+
+    /// Whether it is a valid move to a given place that keeps the size.
+    fn only_moves(self) -> bool {
+        self.flags & !libc::MREMAP_DONTUNMAP == TO_TARGET
+            && (self.address | self.target).is_multiple_of(PAGE_BYTES)
+            && [self.source().len(), self.destination().len()] == [self.new_pages(); 2]
+            && self.source().within(self.destination()).is_empty()
+    }
+
+    /// The same move, for a piece of the source.
+    fn of(self, piece: Run) -> Self {
+        let Extent { start, bytes } = piece.extent();
+        let target = self.target + (start - self.address);
+        Self { address: start, old_bytes: bytes, new_bytes: bytes, target, ..self }
+    }
+}
+
+/// `mremap`.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn mremap(
+    address: usize,
+    old_bytes: usize,
+    new_bytes: usize,
+    flags: i32,
+    target: usize,
+) -> Result {
+    let call = Call { address, old_bytes, new_bytes, flags, target };
+    if bypasses() {
+        return call.make();
+    }
+    shield::run(move || {
+        if flags & libc::MREMAP_FIXED == 0 || setup::has_one_thread() {
+            return remap(call);
+        }
+        EVICTION_HALTS.fetch_add(1, SeqCst);
+        fetch_if_target_is_open(call);
+        let result = remap(call);
+        EVICTION_HALTS.fetch_sub(1, SeqCst);
+        result
+    })
+}
+
+/// Another thread may be using the target. Until that is watched again, it would take a far page for zeros.
+fn fetch_if_target_is_open(call: Call) {
+    let mut far = Vec::new();
+    // The write lock waits out the evictions that had begun.
+    let space = write();
+    let closed = space.regions.within(call.destination()).filter(|(_, it)| !it.takes_guesses());
+    if closed.map(|(part, _)| part.len()).sum::<usize>() < call.new_pages() {
+        table::for_each_touched(call.kept(), |page, _, state| match (state, far.last_mut()) {
+            (State::Resident { .. } | State::Foreign, _) => {}
+            (_, Some(Run { end, .. })) if *end == page => *end = page + 1,
+            _ => far.push(Run::new(page, 1)),
+        });
+    }
+    drop(space);
+    for run in far {
+        // SAFETY: this changes no contents. What cannot be read here cannot be read there either.
+        let _ = unsafe { sys::madvise(run.extent(), libc::MADV_POPULATE_READ) };
+    }
+}
+
+fn remap(call: Call) -> Result {
+    let mut space = write_for_growth(call.new_pages());
+    if call.only_moves() && *MOVES_SEVERAL {
+        return space.move_in_pieces(call);
+    }
+    // Growing a locked mapping faults the new pages in, which has to wait for the unlock.
+    let relock = call.new_pages() > call.source().len()
+        && space.regions.within(call.source()).any(|(_, traits)| traits.locked);
+    let before = [call.address, call.old_bytes];
+    if relock {
+        // SAFETY: unlocking changes no contents.
+        let _ = unsafe { sys::call(libc::SYS_munlock, before) };
+    }
+    let result = space.remap_one(call);
+    drop(space);
+    if relock {
+        let now = result.map_or(before, |start| [start, call.new_bytes]);
+        // SAFETY: locking changes no contents.
+        let _ = unsafe { sys::call(libc::SYS_mlock, now) };
+    }
+    result
+}
+
+/// Whether one call moves several mappings and the holes between them (Linux 6.17).
+static MOVES_SEVERAL: LazyLock<bool> = LazyLock::new(|| {
+    let Ok(start) = sys::map_anonymous(4 * PAGE_BYTES) else { return false };
+    let half = 2 * PAGE_BYTES;
+    // SAFETY: the pages are ours. After a refusal the target may be gone, so it is left alone.
+    unsafe {
+        let _ = sys::call(libc::SYS_mprotect, [start, PAGE_BYTES, int(libc::PROT_NONE)]);
+        let moved = sys::call(libc::SYS_mremap, [start, half, half, int(TO_TARGET), start + half]);
+        let _ = sys::munmap(Extent { start: moved.unwrap_or(start), bytes: half });
+        moved.is_ok()
+    }
+});
+
+/// The pages of `run` up to the first that is mapped.
+fn hole_at(run: Run) -> Run {
+    let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE);
+    // SAFETY: this maps addresses that were free, and unmaps only those.
+    longest_prefix(run, |extent| unsafe {
+        let made = sys::call(libc::SYS_mmap, [extent.start, extent.bytes, 0, flags, int(-1)]);
+        made.and_then(|_| sys::munmap(extent)).is_ok()
+    })
+}
+
+/// Keeps `parts` from merging with a managed neighbour at the end of a move. False if that failed.
+///
+/// The kernel merges first, and then stops watching the whole result, so that the neighbour's far pages
+/// would read as zeros. Mappings merge only if their flags agree, and all the others are `MADV_DONTFORK`.
+fn set_apart(parts: &[(Run, Traits)]) -> bool {
+    // SAFETY: this advice changes no contents.
+    parts.iter().all(|(part, _)| unsafe { sys::madvise(part.extent(), libc::MADV_DOFORK) }.is_ok())
+}
+
+impl Space {
+    /// Moves the source as the kernel would, were none of it watched. Opposite a hole, the target stays.
+    fn move_in_pieces(&mut self, call: Call) -> Result {
+        let mut rest = call.source();
+        if mapped_prefix(rest.take(1)).is_empty() {
+            return call.make();
+        }
+        while !rest.is_empty() {
+            let managed = self.regions.within(rest).next().map(|(part, _)| part);
+            let mut piece = managed.filter(|part| part.first == rest.first).unwrap_or_else(|| {
+                mapped_prefix(Run { end: managed.map_or(rest.end, |part| part.first), ..rest })
+            });
+            if piece.is_empty() {
+                rest = rest.skip(hole_at(rest).len().max(1));
+                continue;
+            }
+            // One region may be several of the kernel's mappings.
+            while let Err(errno) = self.remap_one(call.of(piece)) {
+                piece = piece.take(piece.len() / 2);
+                if errno.0 != libc::EFAULT || piece.is_empty() {
+                    return Err(errno);
+                }
+            }
+            rest = rest.skip(piece.len());
+        }
+        Ok(call.target)
+    }
+
+    fn remap_one(&mut self, call: Call) -> Result {
+        let parts: Vec<_> = self.regions.within(call.kept()).collect();
+        // A far page that moves where faults do not trap would read as zeros, so that is tried first.
+        let watchable = parts.first().is_none_or(|&(part, _)| self.register(part).is_ok());
+        let may_move = call.flags & libc::MREMAP_MAYMOVE != 0 && self.pager().is_some();
+        let ready = watchable && (!may_move || set_apart(&parts));
+        let result = if ready { call.make() } else { Err(Errno(libc::ENOMEM)) };
+        if let Ok(start) = result {
+            let (new, keeps_old) =
+                (Run::covering(start, call.new_bytes), call.flags & libc::MREMAP_DONTUNMAP != 0);
+            self.follow_remap(call.source(), new, &parts, keeps_old);
+        } else {
+            self.unmanage_holes(call.destination());
+            self.unmanage_holes(call.source().skip(call.new_pages()));
+        }
+        if may_move && watchable {
+            for (part, _) in self.regions.within(call.kept()).collect::<Vec<_>>() {
+                self.watch_again(part);
+            }
+        }
+        result
+    }
+
+    /// Watches a managed `part` after an `mremap`, which also undoes [`set_apart`].
+    fn watch_again(&mut self, part: Run) {
+        self.register(part)
+            .unwrap_or_else(|errno| report::kernel_refused("watch a moved mapping", errno));
+    }
+
+    /// Follows a successful `mremap`. `parts` are the managed parts of what it kept of `old`.
+    fn follow_remap(&mut self, old: Run, new: Run, parts: &[(Run, Traits)], keeps_old: bool) {
+        let kept = old.take(new.len());
+        self.unmanage(old.skip(kept.len()));
+        if new.first != old.first {
+            self.unmanage(new);
+            self.ledger(|ledger| ledger.relocate(kept, new.first));
+            if !keeps_old {
+                self.regions.remove(kept);
+            }
+            for &(part, traits) in parts {
+                let moved = Run::new(new.first + (part.first.0 - old.first.0), part.len());
+                self.regions.insert(moved, traits);
+                self.watch_again(moved);
+            }
+        }
+        let grown = new.skip(kept.len());
+        if let Some(&(_, traits)) =
+            parts.last().filter(|(part, _)| part.end == kept.end && !grown.is_empty())
+        {
+            self.unmanage(grown);
+            self.manage(grown, traits);
+        }
+        crate::tape::mapped(new);
+    }
+}
