@@ -64,6 +64,8 @@ pub(super) struct Channel {
     failures: u32,
     /// Whether the last link was turned away, as opposed to broken or left unanswered.
     turned_away: bool,
+    /// Whether it was turned away by a server that runs.
+    refused: bool,
     retry_at: Duration,
     /// Until when this lane prefers other servers.
     pub shunned_until: Duration,
@@ -91,6 +93,7 @@ impl Channel {
             outage: Duration::ZERO,
             failures: 0,
             turned_away: false,
+            refused: false,
             retry_at: Duration::ZERO,
             shunned_until: Duration::ZERO,
             answered: false,
@@ -109,6 +112,10 @@ impl Channel {
 
     pub fn has_failed(&self) -> bool {
         self.failures > 0 && self.turned_away || self.failures >= MAX_FIRST_TRIES
+    }
+
+    pub fn is_refused(&self) -> bool {
+        self.failures > 0 && self.refused
     }
 
     pub fn is_renewing(&self) -> bool {
@@ -213,7 +220,8 @@ impl Channel {
             _ => timing.patience(),
         };
         let may_pass = matches!(fault, Some(Fault::Broken(_))) && self.silence < timing.deadline;
-        self.turned_away = matches!(fault, Some(Fault::Absent | Fault::Refused(_)));
+        self.refused = matches!(fault, Some(Fault::Refused(_)));
+        self.turned_away = self.refused || matches!(fault, Some(Fault::Absent));
         // A session that was lost stays the reason, whatever happens to the next one.
         let explains = server.has_session() || server.slabs.load(SeqCst) == 0;
         if explains && (fault.is_some() || self.failures == 0) {
@@ -253,7 +261,7 @@ impl Channel {
         // The steward keeps asking, so that the outage goes on being timed.
         if self.is_steward && self.is_idle() {
             // SAFETY: the command has no buffer.
-            unsafe { self.submit(Owner::Nobody, Command::plain(Verb::Renew, 0)) };
+            unsafe { self.submit(Owner::Nobody, Command::plain(Verb::Ping, 0)) };
         }
     }
 

@@ -104,6 +104,14 @@ impl PoolLane {
         }
     }
 
+    /// A thread that waits in this lane may be the one that polls the steward. So the lane decides
+    /// in its place that a server is silent or lost, unless that server only turns this lane away.
+    fn turn_as_steward(&mut self) {
+        self.wires.channels.iter_mut().for_each(|it| it.is_steward |= !it.is_refused());
+        self.turn();
+        self.wires.channels.iter_mut().for_each(|it| it.is_steward = self.upkeep.is_some());
+    }
+
     fn sleep_limit(&mut self, watch: &mut Vec<(RawFd, i16)>) -> Duration {
         let upkeep = self.upkeep.as_ref().map_or(IDLE_SLEEP, |upkeep| upkeep.arm(&self.pool));
         let parked = if self.requests.parked.is_empty() { IDLE_SLEEP } else { GLANCE };
@@ -120,7 +128,7 @@ impl PoolLane {
     /// Waits for the caller's command, which its channel returns within a deadline.
     fn await_answer(&mut self) -> Event {
         loop {
-            self.turn();
+            self.turn_as_steward();
             if let Some(event) = self.answer.take() {
                 return event;
             }
@@ -153,14 +161,26 @@ impl PoolLane {
         })
     }
 
+    /// Asks the silent servers again, and waits a little.
+    #[cold]
+    fn await_servers(&mut self) {
+        for server in 0..self.pool.servers.len() {
+            if self.wires.avoids(&self.pool, server) && self.wires.channels[server].is_idle() {
+                self.wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
+            }
+        }
+        self.doze();
+        self.turn_as_steward();
+    }
+
     #[cold]
     fn no_room(&self, search: &Search) -> Error {
         let describe = |(index, server): (usize, &super::Server)| match server.is_up() {
             true if search.full.contains(&index) => Some(format!("{} is full", server.name())),
             true if server.vitals().draining => Some(format!("{} is shutting down", server.name())),
-            true => None,
+            true if !self.wires.avoids(&self.pool, index) => None,
             false if server.endpoint.optional && count_up(&self.pool) > 0 => None,
-            false => Some(server.trouble().cause),
+            _ => Some(server.trouble().cause),
         };
         let reasons: Vec<_> = self.pool.servers.iter().enumerate().filter_map(describe).collect();
         let fix = "give the server more capacity or a larger quota, or add a --server";
@@ -172,7 +192,7 @@ impl Lane for PoolLane {
     fn allocate(&mut self, id: SlabId) -> Result<()> {
         let pool = self.pool.clone();
         let slab = pool.slabs.vacancy(id)?;
-        let give_up_at = pool.world.now() + pool.timing.patience();
+        let give_up_at = pool.world.now() + pool.timing.patience() + pool.timing.deadline * 2;
         let (found, search) = loop {
             let mut search = Search::default();
             let found = self.find_room(&mut search);
@@ -181,14 +201,7 @@ impl Lane for PoolLane {
             if !is_outage || !self.has_hope() || self.wires.now > give_up_at {
                 break (found, search);
             }
-            // This thread may be the one that polls the steward, so it has to ask for itself.
-            for server in 0..pool.servers.len() {
-                if self.wires.avoids(&pool, server) && self.wires.channels[server].is_idle() {
-                    self.wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
-                }
-            }
-            self.doze();
-            self.turn();
+            self.await_servers();
         };
         // Too few servers that are up make for fewer copies. Too few that have room make for none.
         let is_short = found.len() < pool.replicas;

@@ -81,10 +81,12 @@ pub(super) fn open_wires(pool: &Arc<Pool>, kind: LaneKind) -> std::result::Resul
     }
     let all_known = |wires: &Wires| up.iter().all(|&server| wires.channels[server].is_decided());
     wires.settle(pool, pool.timing.tick(), all_known);
-    let has_failed = |&&server: &&usize| wires.channels[server].has_failed();
-    match up.first() {
-        Some(&first) if up.iter().all(|it| has_failed(&it)) => Err(pool.servers[first].trouble()),
-        _ => Ok(wires),
+    // A lane that one server will not have could never read the slabs that only it holds.
+    let refusing = up.iter().find(|&&it| wires.channels[it].is_refused());
+    let all_failed = up.iter().all(|&it| wires.channels[it].has_failed());
+    match refusing.or(up.first().filter(|_| all_failed)) {
+        Some(&server) => Err(pool.servers[server].trouble()),
+        None => Ok(wires),
     }
 }
 

@@ -25,7 +25,7 @@ pub(super) enum State {
     /// Takes writes, but still lacks older pages.
     Filling = 1,
     Ready = 2,
-    /// Complete, but returned a bad page. It serves until it is replaced.
+    /// Complete, but returned a bad page or may be stale. It serves until it is replaced.
     Suspect = 3,
 }
 

@@ -26,6 +26,8 @@ struct Standing {
     draining: bool,
     damaged: bool,
     epoch: u64,
+    /// The process that has the session, or zero.
+    identity: u64,
 }
 
 #[derive(Default)]
@@ -57,8 +59,10 @@ impl Upkeep {
     pub fn poll(&mut self, pool: &Pool, wires: &mut Wires) {
         self.watch_servers(pool, wires);
         let changes = pool.changes.load(SeqCst);
-        let is_due =
-            changes != self.seen_changes || self.retry_at.is_some_and(|at| wires.now >= at);
+        // A sweep may take longer than the pause before its retry, so the fills go first.
+        let is_idle = self.placing.is_none() && self.fill.is_none() && !self.may_fill();
+        let is_due = changes != self.seen_changes
+            || is_idle && self.retry_at.is_some_and(|at| wires.now >= at);
         if is_due && self.sweep.is_empty() {
             (self.seen_changes, self.retry_at, self.sweep) = (changes, None, 0..pool.slabs.end());
         }
@@ -84,12 +88,15 @@ impl Upkeep {
         let may_sweep = !self.sweep.is_empty()
             || pool.changes.load(SeqCst) != self.seen_changes
             || pool.urgent.load(SeqCst) != 0;
-        let may_fill = self.fill.is_none() && (!self.unfilled.is_empty() || self.rebuilt > 0);
         match self.blocked_at {
-            _ if self.placing.is_none() && (may_sweep || may_fill) => Duration::ZERO,
+            _ if self.placing.is_none() && (may_sweep || self.may_fill()) => Duration::ZERO,
             Some(_) => GLANCE,
             None => pool.timing.heartbeat() / 2,
         }
+    }
+
+    fn may_fill(&self) -> bool {
+        self.fill.is_none() && (!self.unfilled.is_empty() || self.rebuilt > 0)
     }
 
     pub fn resume(&mut self, pool: &Pool, wires: &mut Wires, event: &Event) {
@@ -124,6 +131,11 @@ impl Upkeep {
             }
             pool.note_change();
             let name = server.name();
+            let has_moved = before.identity != 0 && now.identity != before.identity;
+            if has_moved && now.epoch == before.epoch && pool.replicas > 1 {
+                pool.world.warn(&format!("{name} may have lost writes; copying its pages again"));
+                doubt_copies(pool, wires, index);
+            }
             pool.world.warn(&match now {
                 Standing { up, epoch, .. } if before.up && (!up || epoch != before.epoch) => {
                     server.trouble().cause
@@ -230,6 +242,21 @@ impl Upkeep {
     }
 }
 
+/// A session that has passed to another process came from a snapshot or a replica, and may be stale.
+#[cold]
+fn doubt_copies(pool: &Pool, wires: &mut Wires, server: usize) {
+    let _layout = pool.lock_layout();
+    for (slab, _) in (0..pool.slabs.end()).filter_map(|id| pool.slabs.held(SlabId(id))) {
+        for copy in pool.copies(slab).iter().filter(|copy| copy.server() == server) {
+            if copy.is_complete() {
+                slab.change(copy, State::Ready, State::Suspect);
+            } else {
+                wires.discard(pool, slab, copy);
+            }
+        }
+    }
+}
+
 fn standing(pool: &Pool, index: usize) -> Standing {
     let server = &pool.servers[index];
     let damaged = server.damaged.load(SeqCst);
@@ -238,5 +265,6 @@ fn standing(pool: &Pool, index: usize) -> Standing {
         draining: server.vitals().draining,
         damaged,
         epoch: server.epoch(),
+        identity: if server.has_session() { server.vitals().identity } else { 0 },
     }
 }

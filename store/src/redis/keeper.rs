@@ -24,6 +24,11 @@ pub(super) struct Keeper {
 }
 
 impl Keeper {
+    /// Whether renewals are queued. They are not while Redis takes no more clients.
+    pub fn is_keeping(&self) -> bool {
+        self.current.is_some()
+    }
+
     /// Called a few times a second. What fails here is tried again at the next call.
     pub fn tend(&mut self, transport: &RedisTransport, address: SocketAddr, session: &[u8]) {
         let is_fresh = |(_, opened): &(Pipe, Instant)| opened.elapsed() < transport.lease / 6;

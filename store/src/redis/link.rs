@@ -100,6 +100,9 @@ impl RedisLink {
             }
             Verb::Release => self.pipe.push(&[b"EVAL", scripts::RELEASE, b"2", session, &slab]),
             Verb::Goodbye => self.pipe.push(&[b"EVAL", scripts::GOODBYE, b"1", session]),
+            Verb::Renew if !self.keeper.is_keeping() => {
+                self.pipe.push(&[b"EVAL", scripts::RENEWING_PING, b"1", session, lease]);
+            }
             Verb::Ping | Verb::Renew => self.pipe.push(&[b"EVAL", scripts::PING, b"1", session]),
         }
         if command.verb == Verb::Renew {

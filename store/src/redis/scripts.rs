@@ -37,6 +37,12 @@ macro_rules! room {
     };
 }
 
+macro_rules! keep_slabs {
+    () => {
+        "for _, key in ipairs(redis.call('hkeys', KEYS[1])) do if key:byte() ~= 35 then keep(key) end end "
+    };
+}
+
 /// `ARGV`: the entry, the lane and the link. `KEYS[2]` is a fork's parent. Returns the server's id.
 pub(super) const ATTACH: &[u8] = script!(
     info!(),
@@ -56,6 +62,10 @@ pub(super) const ATTACH: &[u8] = script!(
 /// Returns how many more slabs fit.
 pub(super) const PING: &[u8] =
     script!(info!(), room!(), "return redis.call('exists', KEYS[1]) == 1 and room() or -1");
+
+/// The same, after extending every lease of the session.
+pub(super) const RENEWING_PING: &[u8] =
+    script!(info!(), room!(), keep_slabs!(), "return keep(KEYS[1]) and room() or -1");
 
 /// Returns how many slabs fitted before this one, which is zero if it was not made.
 pub(super) const ALLOCATE: &[u8] = script!(
@@ -92,7 +102,7 @@ pub(super) const RENEW: &[u8] = script!(
     "local time = redis.call('time') local now = time[1] * 1000 + math.floor(time[2] / 1000) \
      local since = tonumber(redis.call('hget', KEYS[1], '#renewed') or now) \
      if ARGV[2] ~= '0' and now - since < tonumber(ARGV[2]) or not keep(KEYS[1]) then return 0 end \
-     if ARGV[2] == '0' then redis.call('hset', KEYS[1], '#renewed', now) end \
-     for _, key in ipairs(redis.call('hkeys', KEYS[1])) do if key:byte() ~= 35 then keep(key) end end \
-     return 1"
+     if ARGV[2] == '0' then redis.call('hset', KEYS[1], '#renewed', now) end ",
+    keep_slabs!(),
+    "return 1"
 );

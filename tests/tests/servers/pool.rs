@@ -1,9 +1,12 @@
 //! Placement, replicas and verification, through the store's own interface.
 
 use crate::proxy::Proxy;
-use crate::{assert_says, connect, hasty, options, refusal, servers, slabs_by_server, urls};
+use crate::watched::Watched;
+use crate::{
+    DEADLINE, assert_says, connect, hasty, options, refusal, servers, slabs_by_server, urls,
+};
 use farmem_store::conformance::{self, slot};
-use farmem_store::{ErrorKind, Options, SlabId};
+use farmem_store::{ErrorKind, LaneKind, Options, SlabId};
 use farmem_tests::{Counter, Memserver, Run, c_program};
 use std::net::TcpListener;
 
@@ -113,6 +116,39 @@ fn a_damaged_copy_is_replaced_from_its_replica() {
     client.until("the copy is replaced", || slabs_by_server(&*store) == [0, 1, 1]).unwrap();
     servers[1].process.signal(libc::SIGKILL);
     client.expect_slab(0, 1).unwrap();
+}
+
+#[test]
+fn copies_are_rebuilt_while_other_slabs_find_no_room() {
+    let [staying, dying] = servers(["64M"; 2]);
+    let small = Watched::start(&["--quota", "4M"]);
+    small.0.process.signal(libc::SIGSTOP);
+    let (store, mut client) =
+        connect(&hasty(options([staying.url(), dying.url(), small.0.url()], 2)));
+    for slab in 0..12 {
+        client.0.allocate(SlabId(slab)).unwrap();
+        client.write(slot(slab, 0), 1, 1).unwrap();
+    }
+    small.0.process.signal(libc::SIGCONT);
+    client.until("the third server answers", || store.health()[2].up).unwrap();
+    drop(dying);
+    let is_rebuilt = || {
+        // As over a slow network, asking for room for every slab takes longer than a deadline.
+        std::thread::sleep(DEADLINE / 8);
+        small.get("/metrics").contains("memserver_written_bytes_total 4096")
+    };
+    client.until("one copy is rebuilt", is_rebuilt).unwrap();
+}
+
+#[test]
+fn a_lane_that_one_server_turns_away_is_refused() {
+    let open = Memserver::start("16M");
+    let crowded =
+        Memserver::start_at("127.0.0.1:0", ["--capacity", "16M", "--max-connections", "1"]);
+    let patient = Options { deadline: DEADLINE * 80, ..options([open.url(), crowded.url()], 1) };
+    let (store, _client) = connect(&patient);
+    let error = store.open_lane(LaneKind::Demand).map(drop).unwrap_err();
+    assert_says(&error.to_string(), &[crowded.address(), "--max-connections"]);
 }
 
 #[test]

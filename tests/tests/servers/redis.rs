@@ -1,17 +1,18 @@
 //! `redis://`, against real servers and a real cluster.
 
-use crate::{DEADLINE, assert_says, connect, finish, options, refusal, start, survivor};
+use crate::{DEADLINE, assert_says, connect, finish, hasty, options, refusal, start, survivor};
 use farmem_store::conformance::{self, slot};
 use farmem_store::{ErrorKind, Options, SlabId};
 use farmem_tests::{Run, Running, TempDir, free_port, tempdir, wait_for};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const PASSWORD: &str = "s3cret";
 
 pub struct Redis {
     pub port: u16,
     bus_port: u16,
-    _process: Running,
+    command: Run,
+    process: Running,
     _directory: TempDir,
 }
 
@@ -22,9 +23,20 @@ impl Redis {
             Run::new("redis-server").dir(&directory).args(["--bind", "127.0.0.1", "--save", ""]);
         let run = run.args(["--port", &port.to_string(), "--cluster-port", &bus_port.to_string()]);
         let run = run.args(["--requirepass", PASSWORD, "--masterauth", PASSWORD]);
-        let process = run.args(flags).limit_s(300).spawn();
+        let command = run.args(flags).limit_s(300);
+        Self { port, bus_port, process: Self::launch(&command), command, _directory: directory }
+    }
+
+    fn launch(command: &Run) -> Running {
+        let process = command.spawn();
         process.wait_for_line("Ready to accept connections");
-        Self { port, bus_port, _process: process, _directory: directory }
+        process
+    }
+
+    /// Kills the server, and starts it from its last snapshot.
+    fn restart(self) -> Self {
+        drop(self.process);
+        Self { process: Self::launch(&self.command), ..self }
     }
 
     fn url(&self) -> String {
@@ -126,6 +138,30 @@ fn slabs_follow_a_moved_slot_and_a_failover() {
     heir.ask("CLUSTER FAILOVER TAKEOVER");
     (0..3).for_each(|slab| client.expect_slab(slab, 1).unwrap());
     (0..3).for_each(|slab| client.write(slot(slab, 0), 1, 2).unwrap());
+}
+
+#[test]
+fn copies_that_come_back_from_a_snapshot_are_made_again() {
+    let [restarted, other] = [(); 2].map(|()| Redis::start(&[]));
+    let (_, mut client) = connect(&options([other.url(), restarted.url()], 2));
+    client.add_slab(0, 1).unwrap();
+    restarted.ask("SAVE");
+    client.write(slot(0, 0), 256, 2).unwrap();
+    let stale = restarted.keys().into_iter().find(|key| key.contains(":slab:")).unwrap();
+    let restarted = restarted.restart();
+    client.until("the stale copy is replaced", || !restarted.keys().contains(&stale)).unwrap();
+    drop(other);
+    client.expect(slot(0, 0), 256, 2).unwrap();
+}
+
+#[test]
+fn keys_are_renewed_when_redis_takes_no_more_clients() {
+    let redis = Redis::start(&["--maxclients", "1"]);
+    let (_, mut client) = connect(&hasty(options([redis.url()], 1)));
+    client.add_slab(0, 1).unwrap();
+    let written_at = Instant::now();
+    client.until("a lease has passed", || written_at.elapsed() > DEADLINE * 17).unwrap();
+    client.expect_slab(0, 1).unwrap();
 }
 
 #[test]

@@ -191,3 +191,25 @@ fn losing_the_last_copy_is_reported_in_time() {
         assert_eq!(error.kind == ErrorKind::Corrupt, seed % 3 == 2, "{error}");
     }
 }
+
+#[test]
+fn a_loss_is_reported_in_time_while_an_allocation_keeps_the_steward_waiting() {
+    for seed in seeds().take(20) {
+        let mut run = Run::new(seed, 1, 1);
+        run.work(1000).unwrap();
+        run.heal().unwrap();
+        let limit = if seed % 2 == 0 {
+            run.simulation.network().kill(0);
+            DEADLINE * 3
+        } else {
+            run.set(0, Condition::Frozen);
+            DEADLINE * 12
+        };
+        let start = run.simulation.now();
+        let refusal = run.workload.lanes[2].allocate(SlabId(SLABS)).unwrap_err();
+        assert!(refusal.cause.contains("server-0"), "{refusal}");
+        let loss = run.work(60_000).unwrap_err();
+        assert!(loss.cause.contains("lost: server-0"), "{loss}");
+        assert!(run.simulation.now() - start < limit, "{:?}", run.simulation.now() - start);
+    }
+}

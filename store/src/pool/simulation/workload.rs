@@ -32,8 +32,8 @@ impl Flight {
 
 pub struct Workload {
     pub pool: Arc<Pool>,
-    /// Declared before the buffers that they may be using.
-    lanes: Vec<Box<dyn Lane>>,
+    /// The first is the steward. Declared before the buffers that they may be using.
+    pub lanes: Vec<Box<dyn Lane>>,
     flights: BTreeMap<u64, Flight>,
     simulation: Simulation,
     dice: Dice,
