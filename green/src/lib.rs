@@ -3,19 +3,24 @@
 //! Programs are compiled against the layout of [`Green`], so it only ever grows at the end. Nothing
 //! starts until the first spawn.
 
+mod ending;
+mod stacks;
 mod workers;
 
-use std::ffi::{c_int, c_void};
+pub use workers::is_starting;
 
+use std::ffi::{c_int, c_void};
+use std::sync::Arc;
+
+use ending::Ending;
 use farmem_hints::abi::{self, Hint};
 use farmem_hints::internal::resolve;
-use may::coroutine::JoinHandle;
 
 /// The body of a green thread.
 pub type Body = unsafe extern "C" fn(argument: *mut c_void) -> *mut c_void;
 
 /// A green thread that has not been joined. Its result is the address of a pointer.
-pub struct Thread(JoinHandle<usize>);
+pub struct Thread(Arc<Ending>);
 
 /// What `libfarmem.so` exports as `farmem_green_v1`. No call changes `errno`.
 #[repr(C)]
@@ -46,12 +51,14 @@ extern "C" fn miss(hint: &Hint) {
 
 unsafe extern "C" fn spawn(thread: *mut *mut Thread, body: Body, argument: *mut c_void) -> c_int {
     let argument = argument.expose_provenance();
+    let ending = Arc::<Ending>::default();
+    let handle = Thread(ending.clone());
     // SAFETY: the caller vouches for the body and its argument, as with `pthread_create`.
-    let run = move || unsafe { body(argument as *mut c_void) }.expose_provenance();
+    let run = move || ending.announce(unsafe { body(argument as *mut c_void) }.expose_provenance());
     match keeping_errno(|| workers::spawn(run)) {
-        Ok(handle) => {
+        Ok(()) => {
             // SAFETY: the caller gives a place for the handle.
-            unsafe { thread.write(Box::into_raw(Box::new(Thread(handle)))) };
+            unsafe { thread.write(Box::into_raw(Box::new(handle))) };
             0
         }
         Err(error) => error.raw_os_error().unwrap_or(libc::EAGAIN),
@@ -59,7 +66,7 @@ unsafe extern "C" fn spawn(thread: *mut *mut Thread, body: Body, argument: *mut 
 }
 
 extern "C" fn join(thread: Box<Thread>) -> *mut c_void {
-    keeping_errno(|| thread.0.join().expect("C code does not unwind") as *mut c_void)
+    keeping_errno(|| thread.0.wait() as *mut c_void)
 }
 
 extern "C" fn yield_now() {
@@ -70,14 +77,10 @@ extern "C" fn yield_now() {
 
 /// Green threads share their worker's `errno`, so each carries its own across a switch.
 fn keeping_errno<T>(switch: impl FnOnce() -> T) -> T {
-    /// Not inlined, so that the address is found again on the thread where a join resumes.
-    #[inline(never)]
-    fn replace_errno(value: c_int) -> c_int {
-        // SAFETY: the location is this thread's own.
-        unsafe { libc::__errno_location().replace(value) }
-    }
-    let saved = replace_errno(0);
+    // SAFETY: the location is this OS thread's own.
+    let saved = unsafe { libc::__errno_location().read() };
     let result = switch();
-    replace_errno(saved);
+    // SAFETY: as above.
+    unsafe { libc::__errno_location().write(saved) };
     result
 }

@@ -10,11 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use std::{io, mem, ptr};
 
-use may::coroutine::{self, Builder, Coroutine, JoinHandle};
-
-const STACK_BYTES: usize = 256 << 10;
-/// Stacks that are kept for reuse.
-const POOLED_STACKS: usize = 64;
+use crate::stacks::{Claim, POOLED_STACKS, STACK_BYTES};
+use may::coroutine::{self, Builder, Coroutine};
 
 /// For each worker, the green threads that are queued and have not started. A thread may start before
 /// it is counted, so a positive count is certain and the others are not.
@@ -24,36 +21,53 @@ static NEXT_WORKER: AtomicUsize = AtomicUsize::new(0);
 static FORKED: AtomicBool = AtomicBool::new(false);
 
 thread_local! {
-    /// This worker's entry in `NEWCOMERS`.
-    static WAITING_HERE: Cell<Option<&'static AtomicIsize>> = const { Cell::new(None) };
+    /// Which worker this is.
+    static WORKER: Cell<Option<usize>> = const { Cell::new(None) };
     static MAKING_WAY: RefCell<Vec<Coroutine>> = const { RefCell::new(Vec::new()) };
+    static STARTING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether the calling thread is setting the scheduler up.
+pub fn is_starting() -> bool {
+    STARTING.get()
+}
+
+fn newcomers() -> &'static [AtomicIsize] {
+    NEWCOMERS.get_or_init(start)
 }
 
 /// Queues `body` on the next worker in turn.
-pub fn spawn(body: impl FnOnce() -> usize + Send + 'static) -> io::Result<JoinHandle<usize>> {
+pub fn spawn(body: impl FnOnce() + Send + 'static) -> io::Result<()> {
     if FORKED.load(Relaxed) {
         return Err(io::Error::from_raw_os_error(libc::ENOSYS));
     }
-    let workers = NEWCOMERS.get_or_init(start);
-    let worker = NEXT_WORKER.fetch_add(1, Relaxed) % workers.len();
-    let waiting = &workers[worker];
+    let stack = Claim::new().ok_or(io::Error::from_raw_os_error(libc::EAGAIN))?;
+    spawn_on(NEXT_WORKER.fetch_add(1, Relaxed) % newcomers().len(), move || {
+        body();
+        drop(stack);
+    })
+}
+
+fn spawn_on(worker: usize, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let run = move || {
-        admit(waiting);
-        body()
+        admit(worker);
+        body();
     };
     // SAFETY: the header states the size of the stack, and the rules for thread-local storage.
-    let handle = unsafe { Builder::new().id(worker).spawn(run) }?;
-    waiting.fetch_add(1, Relaxed);
-    Ok(handle)
+    unsafe { Builder::new().id(worker).spawn(run) }?;
+    newcomers()[worker].fetch_add(1, Relaxed);
+    Ok(())
+}
+
+/// The caller's worker, if the caller is a green thread.
+fn own_worker() -> Option<usize> {
+    WORKER.get().filter(|_| !FORKED.load(Relaxed) && coroutine::is_coroutine())
 }
 
 /// Runs the worker's other green threads once. False if the caller is not a green thread.
 pub fn step_aside() -> bool {
-    let Some(waiting) = WAITING_HERE.get().filter(|_| !FORKED.load(Relaxed)) else { return false };
-    if !coroutine::is_coroutine() {
-        return false;
-    }
-    if waiting.load(Relaxed) > 0 {
+    let Some(worker) = own_worker() else { return false };
+    if newcomers()[worker].load(Relaxed) > 0 {
         MAKING_WAY.with_borrow_mut(|parked| parked.push(coroutine::current()));
         coroutine::park();
     } else {
@@ -63,10 +77,31 @@ pub fn step_aside() -> bool {
 }
 
 #[inline(never)]
-fn admit(waiting: &'static AtomicIsize) {
-    WAITING_HERE.set(Some(waiting));
-    waiting.fetch_sub(1, Relaxed);
+fn admit(worker: usize) {
+    WORKER.set(Some(worker));
+    newcomers()[worker].fetch_sub(1, Relaxed);
     MAKING_WAY.with_borrow_mut(|parked| parked.drain(..).for_each(|thread| thread.unpark()));
+}
+
+/// A green thread that parks.
+pub struct Sleeper {
+    thread: Coroutine,
+    worker: usize,
+}
+
+impl Sleeper {
+    pub fn current() -> Option<Self> {
+        own_worker().map(|worker| Self { thread: coroutine::current(), worker })
+    }
+
+    /// A thread resumes on the worker that unparks it, so that is left to its own.
+    pub fn wake(self) {
+        if own_worker() == Some(self.worker) {
+            self.thread.unpark();
+        } else {
+            spawn_on(self.worker, move || self.thread.unpark()).expect("may refuses no coroutine");
+        }
+    }
 }
 
 fn start() -> Box<[AtomicIsize]> {
@@ -78,8 +113,10 @@ fn start() -> Box<[AtomicIsize]> {
     let config = may::config();
     config.set_stack_size(STACK_BYTES / size_of::<usize>());
     config.set_pool_capacity(POOLED_STACKS).set_worker_pin(false);
+    STARTING.set(true);
     // SAFETY: the coroutine does nothing.
     keeping_crash_handlers(|| unsafe { coroutine::spawn(|| ()) }.wait());
+    STARTING.set(false);
     (0..config.get_workers()).map(|_| AtomicIsize::new(0)).collect()
 }
 

@@ -9,8 +9,10 @@
  *   blocks, and a fault with no hint, hold up the other green threads of its OS thread.
  * - Do none of those three while holding a pthread lock, or inside a C++ catch block. A hint with
  *   .block = 1 is safe anywhere.
- * - Thread-local variables belong to the OS thread, which only farmem_join can change. errno is kept.
+ * - A green thread stays on one OS thread, and shares its thread-local variables. errno is kept.
  * - The stack is 256 KiB. End a green thread by returning, not with pthread_exit or an exception.
+ * - About 26,000 can exist at once: two fifths of vm.max_map_count. Then farmem_spawn gives EAGAIN.
+ * - The OS threads never end. After the first spawn, leave main by returning, not with pthread_exit.
  *
  * SPDX-License-Identifier: MIT OR Apache-2.0
  */

@@ -1,5 +1,6 @@
 //! `libfarmem.so`: the runtime, for `LD_PRELOAD`. What it exports comes from `farmem-interpose`.
 
+mod scheduler_descriptors;
 mod tls;
 
 use farmem_runtime::process::{report, shield};

@@ -20,10 +20,11 @@ struct Entry {
     number: AtomicI32,
     /// Whether the descriptor is in the program's table.
     exposed: AtomicBool,
+    /// Whether a library knows it by this number.
+    fixed: AtomicBool,
 }
 
-static ENTRIES: [Entry; MAX_SHELTERED] =
-    [const { Entry { number: AtomicI32::new(0), exposed: AtomicBool::new(false) } }; MAX_SHELTERED];
+static ENTRIES: [Entry; MAX_SHELTERED] = [const { Entry::free() }; MAX_SHELTERED];
 static ENTRIES_USED: AtomicUsize = AtomicUsize::new(0);
 
 thread_local! {
@@ -31,6 +32,11 @@ thread_local! {
 }
 
 impl Entry {
+    const fn free() -> Self {
+        let (exposed, fixed) = (AtomicBool::new(false), AtomicBool::new(false));
+        Self { number: AtomicI32::new(0), exposed, fixed }
+    }
+
     fn fd(&self) -> RawFd {
         self.number.load(SeqCst) - 1
     }
@@ -57,9 +63,10 @@ impl Sheltered {
         Ok(Self { index, owned: true })
     }
 
-    /// Lists a descriptor that a library owns. It is neither renumbered nor closed on drop.
-    pub fn in_place(fd: RawFd) -> io::Result<Self> {
-        Ok(Self { index: list(fd)?, owned: false })
+    /// Gives the descriptor to a library that never closes it. Its number no longer changes.
+    pub fn fix(self) -> RawFd {
+        ENTRIES[self.index].fixed.store(true, SeqCst);
+        std::mem::ManuallyDrop::new(self).as_raw_fd()
     }
 
     /// Forgets a descriptor that the program has closed after all, and whose number it may reuse.
@@ -97,6 +104,7 @@ fn list(fd: RawFd) -> io::Result<usize> {
 
 fn unlist(entry: &Entry, close: bool) {
     entry.exposed.store(false, SeqCst);
+    entry.fixed.store(false, SeqCst);
     let fd = entry.number.swap(0, SeqCst) - 1;
     if close {
         // SAFETY: the entry owned the descriptor.
@@ -139,6 +147,9 @@ pub fn is_exposed(fd: RawFd) -> bool {
 /// Moves the descriptor sheltered as `fd` to another number, so that the program can have this one.
 pub fn make_way(fd: RawFd) -> io::Result<()> {
     if let Some(entry) = exposed_entries().find(|entry| entry.fd() == fd) {
+        if entry.fixed.load(SeqCst) {
+            return Err(io::Error::from_raw_os_error(libc::EBUSY));
+        }
         entry.number.store(duplicate_high(fd)?.into_raw_fd() + 1, SeqCst);
     }
     Ok(())

@@ -3,6 +3,7 @@
 #include "cases.h"
 
 #include <farmem_green.h>
+#include <sys/resource.h>
 
 static farmem_thread spawn(void *(*body)(void *), void *argument) {
     farmem_thread thread;
@@ -49,6 +50,52 @@ CASE(yielding_threads_let_a_newcomer_in) {
         threads[index] = spawn(keep_errno, (void *)(uintptr_t)(index + 1));
     }
     for (int index = 0; index < 8; index++) farmem_join(threads[index]);
+}
+
+static void *nap(void *unused) {
+    usleep(200);
+    return unused;
+}
+
+static void *join_others(void *unused) {
+    const pid_t worker = gettid();
+    for (int round = 1; round < 100; round++) {
+        const farmem_thread other = spawn(nap, NULL);
+        errno = round;
+        farmem_join(other);
+        CHECK(errno == round && gettid() == worker);
+    }
+    return unused;
+}
+
+CASE(a_join_resumes_on_its_own_worker) { farmem_join(spawn(join_others, NULL)); }
+
+CASE(workers_outlive_closed_descriptors) {
+    CHECK(fibonacci((void *)3) == (void *)2);
+    closefrom(3);
+    const int file = fileno(tmpfile());
+    for (int fd = file + 1; fd < 900; fd++) CHECK(dup2(file, fd) == fd || (fd > 700 && errno == EBUSY));
+    CHECK(fibonacci((void *)10) == (void *)55);
+    CHECK(lseek(file, 0, SEEK_END) == 0);
+}
+
+static void *await_release(void *unused) {
+    await_stage(1);
+    return unused;
+}
+
+CASE(a_spawn_with_no_room_for_a_stack_is_refused) {
+    static farmem_thread threads[4096];
+    size_t count = 0;
+    int error;
+    CHECK(fibonacci((void *)3) == (void *)2);
+    const rlim_t bytes = status_bytes("VmSize:") + 96 * MIB;
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){bytes, bytes}) == 0);
+    while ((error = farmem_spawn(&threads[count], await_release, NULL)) == 0) CHECK(++count < COUNT(threads));
+    CHECK(error == EAGAIN && count > 0);
+    stage = 1;
+    while (count > 0) farmem_join(threads[--count]);
+    CHECK(fibonacci((void *)3) == (void *)2);
 }
 
 CASE(crash_handlers_and_fork_are_left_alone) {

@@ -6,6 +6,7 @@ use farmem_runtime::space;
 use farmem_store::descriptors::{is_exposed, make_way, next_exposed};
 use farmem_uffd::sys::{self, Errno, int};
 use std::ffi::{c_int, c_uint};
+use std::io;
 
 pub fn is_ours(fd: c_int) -> bool {
     is_exposed(fd) && !shield::is_inside()
@@ -62,7 +63,11 @@ pub unsafe fn duplicate(number: libc::c_long, from: c_int, to: c_int, flags: c_i
         return Err(Errno(libc::EBADF));
     }
     if is_ours(to) && owner::is_current() {
-        space::exclusively(move || make_way(to).map_err(|_| Errno(libc::EMFILE)))?;
+        let errno = |error: io::Error| match error.kind() {
+            io::ErrorKind::ResourceBusy => Errno(libc::EBUSY),
+            _ => Errno(libc::EMFILE),
+        };
+        space::exclusively(move || make_way(to).map_err(errno))?;
     }
     // SAFETY: the caller's contract.
     unsafe { sys::call(number, [int(from), int(to), int(flags)]) }
