@@ -28,6 +28,8 @@ pub struct Recorder {
     owner: Thread,
     set: Vec<Access>,
     places: FxHashMap<Page, usize>,
+    /// Faults on pages that the open microset already had.
+    repeats: usize,
     /// The addresses of the latest faults.
     recent: VecDeque<usize>,
 }
@@ -43,6 +45,7 @@ impl Recorder {
             owner: Thread(0),
             set: Vec::new(),
             places: FxHashMap::default(),
+            repeats: 0,
             recent: VecDeque::new(),
         };
         recorder.write()?;
@@ -63,6 +66,11 @@ impl Recorder {
             && (self.set.len() >= INSTRUCTION_PAGES || !self.recent.contains(&address))
     }
 
+    /// Whether the owner keeps faulting on the same pages, and so may never fill its microset.
+    pub fn is_circling(&self) -> bool {
+        self.repeats >= INSTRUCTION_PAGES
+    }
+
     /// Adds the page at `address` to the open microset, which is `thread`'s or empty.
     pub fn touch(&mut self, names: &mut Names, thread: Thread, address: usize, fresh: bool) {
         if let Some(name) = names.enter(address) {
@@ -74,7 +82,7 @@ impl Recorder {
             self.recent.pop_front();
         }
         self.recent.push_back(address);
-        self.places.entry(page).or_insert_with(|| {
+        self.places.entry(page).and_modify(|_| self.repeats += 1).or_insert_with(|| {
             self.set.push(Access { page, written: false, fresh });
             self.set.len() - 1
         });
@@ -94,6 +102,7 @@ impl Recorder {
         }
         self.set.clear();
         self.places.clear();
+        self.repeats = 0;
         self.write()
     }
 

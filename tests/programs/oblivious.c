@@ -3,6 +3,7 @@
 #include <farmem_tape.h>
 #include <inttypes.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -128,6 +129,29 @@ static uint64_t scattered(void) {
 
 static uint64_t straying(void) { return scatter(seed); }
 
+static atomic_int circling;
+
+static void *circle(void *page) {
+    unsigned long rounds = 0;
+    for (circling = 1; circling == 1; rounds++) {
+        *(volatile char *)page = 1;
+        madvise(page, PAGE, MADV_DONTNEED);
+    }
+    fprintf(stderr, "%lu rounds\n", rounds);
+    return NULL;
+}
+
+// One thread faults on the same page until the other has done its work.
+static uint64_t waiting(void) {
+    pthread_t thread;
+    pthread_create(&thread, NULL, circle, aligned_alloc(PAGE, PAGE));
+    while (!circling) usleep(1000);
+    const uint64_t digest = scatter(1);
+    circling = 2;
+    pthread_join(thread, NULL);
+    return digest;
+}
+
 static uint64_t dying(void) {
     scatter(1);
     _exit(3);
@@ -141,7 +165,7 @@ int main(int argc, char **argv) {
         {"scattered", scattered}, {"straddle", straddle}, {"threads", threads},
         {"churn", churn},         {"marked", marked},     {"forking", forking},
         {"hinted", hinted},       {"skipping", skipping}, {"straying", straying},
-        {"dying", dying},
+        {"waiting", waiting},     {"dying", dying},
     };
     for (size_t i = 0; argc == 3 && i < sizeof patterns / sizeof *patterns; i++) {
         if (strcmp(argv[1], patterns[i].name) == 0) {

@@ -46,6 +46,9 @@ const ON: u8 = 2;
 /// Whether the tracer or the tape has to see every miss, so that hints stand aside.
 static STEERING: AtomicBool = AtomicBool::new(false);
 
+/// Whether the program is being recorded, and makes begin and end calls.
+static MARKING: AtomicBool = AtomicBool::new(false);
+
 #[derive(Default)]
 struct Session {
     names: Names,
@@ -73,6 +76,11 @@ pub(crate) fn is_steering() -> bool {
     STEERING.load(Relaxed)
 }
 
+/// The longest that the pager may sleep. A begin or end call waits for it, and cannot wake it.
+pub(crate) fn longest_sleep() -> Duration {
+    if MARKING.load(Relaxed) { DRAIN_SLEEP } else { Duration::MAX }
+}
+
 /// Reads what is asked of this process. The caller is shielded.
 pub(crate) fn configure(settings: &Settings) {
     match Request::read(settings) {
@@ -89,6 +97,7 @@ pub(crate) fn configure(settings: &Settings) {
 pub(crate) fn switch_off() {
     USE.store(OFF, Relaxed);
     STEERING.store(false, Relaxed);
+    MARKING.store(false, Relaxed);
 }
 
 /// Whether the pager must start whatever the budget.
@@ -146,6 +155,7 @@ extern "C" fn mark(inside: c_int) {
 
 impl Session {
     fn steer(&self) {
+        MARKING.store(self.recording.is_some() && self.mark.is_some(), Relaxed);
         let tracing = self.recording.is_some() && self.mark != Some(false);
         STEERING.store(tracing || self.player.as_ref().is_some_and(Player::is_following), Relaxed);
     }

@@ -1,8 +1,8 @@
 //! The tracer: the pager itself, with one microset as its whole resident set.
 //!
 //! A page that one thread has mapped would go unseen when another touches it. So threads take
-//! turns: the faults of the others wait until the open microset is full or its thread falls quiet,
-//! and each turn starts with no page mapped.
+//! turns: the faults of the others wait until the open microset is full, or its thread falls quiet
+//! or repeats itself. Each turn starts with no page mapped.
 
 use super::{Advice, Session, give_up, is_on, session};
 use crate::ledger::Ledger;
@@ -76,7 +76,7 @@ impl Tracer {
             self.active_at = Some(now);
         }
         *draining |= match is_others_turn {
-            true => self.active_at.is_none_or(|at| now - at > QUIET),
+            true => recorder.is_circling() || self.active_at.is_none_or(|at| now - at > QUIET),
             false => recorder.is_full_for(page.address()),
         };
         if *draining || is_others_turn {

@@ -54,6 +54,15 @@ fn a_trace_is_kept_however_its_program_ends() {
 }
 
 #[test]
+fn a_thread_that_faults_on_one_page_for_ever_gives_up_its_turn() {
+    let program = oblivious("waiting", 1);
+    let outcome = Studio::new().record(&program, "256");
+    outcome.assert_success().assert_same_as(&program.output());
+    let rounds: u64 = outcome.stderr.split(' ').next().unwrap().parse().unwrap();
+    assert!(rounds < 30_000, "{outcome}");
+}
+
+#[test]
 fn mistakes_are_refused_with_their_cause() {
     let studio = Studio::new();
     studio.record(&Run::new("true"), "8").assert_success();

@@ -3,7 +3,7 @@
 use super::{Books, Desk};
 use crate::control::faulters::Cast;
 use crate::worker::Scope;
-use crate::{lock, space};
+use crate::{lock, space, tape};
 use farmem_uffd::Extent;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::Relaxed;
@@ -116,7 +116,8 @@ impl Shift {
             (true, _) => DEFERRED_SLEEP,
             (_, true) => HINTED_SLEEP,
             (_, false) => LONG_SLEEP,
-        };
+        }
+        .min(tape::longest_sleep());
         Some(server.worker.arm(&mut self.watch).min(longest))
     }
 
