@@ -57,13 +57,25 @@ pub fn wait(mut child: Child) -> io::Result<ExitStatus> {
         unsafe {
             let mut sent: libc::siginfo_t = mem::zeroed();
             let signal = libc::sigwaitinfo(&awaited(), &mut sent);
-            // The terminal signals the whole foreground group, and the child may signal its own.
-            let has_it =
-                sent.si_code == libc::SI_KERNEL || sent.si_pid() == child.id().cast_signed();
+            let has_it = match sent.si_code {
+                libc::SI_KERNEL => reaches_the_group(signal),
+                // The child may signal its own group.
+                _ => sent.si_pid() == child.id().cast_signed(),
+            };
             if FORWARDED.contains(&signal) && !has_it {
                 libc::kill(child.id().cast_signed(), signal);
             }
         }
+    }
+}
+
+/// Whether the kernel sends `signal` to the whole foreground group.
+fn reaches_the_group(signal: i32) -> bool {
+    match signal {
+        // A hangup goes to the session's leader alone.
+        // SAFETY: the calls take no pointer.
+        libc::SIGHUP => unsafe { libc::getsid(0) != libc::getpid() },
+        _ => matches!(signal, libc::SIGINT | libc::SIGQUIT),
     }
 }
 

@@ -1,6 +1,7 @@
 //! The trace outlasts any end of the program, and bad input gets a clear answer.
 
 use std::fs;
+use std::os::fd::AsRawFd;
 use std::os::unix::process::ExitStatusExt;
 
 use farmem_tests::{Recording, Run, binary, c_program};
@@ -31,6 +32,25 @@ fn signals_reach_the_program_and_keep_the_trace() {
             signal == libc::SIGKILL
         );
     }
+}
+
+#[test]
+fn a_hangup_reaches_the_program_of_a_session_leader() {
+    let terminal = fs::File::open("/dev/ptmx").unwrap();
+    let mut number = 0;
+    // SAFETY: the descriptor is a terminal's master, and `number` is valid for the write.
+    unsafe {
+        assert_eq!(libc::unlockpt(terminal.as_raw_fd()), 0);
+        assert_eq!(libc::ioctl(terminal.as_raw_fd(), libc::TIOCGPTN, &raw mut number), 0);
+    }
+    let lead = format!("exec env --default-signal setsid --wait --ctty \"$@\" <>/dev/pts/{number}");
+    let recording = Recording::default();
+    let run = recording.record(LOCAL, &[], c_program("fltrace_planted")).args(["10", "wait"]);
+    let running = run.wrapped_in(["sh", "-c", &lead, "sh"]).spawn();
+    running.wait_for_line("sum");
+    drop(terminal);
+    running.wait();
+    assert_has_the_last_faults(&recording);
 }
 
 #[test]
