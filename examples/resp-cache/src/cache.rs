@@ -7,7 +7,7 @@ use crate::heap::{Heap, footprint};
 use crate::leap::Leap;
 use farmem_sidecar::{Address, Consumer, FarMemory, Result};
 use hashbrown::HashTable;
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
 struct Entry {
@@ -21,6 +21,14 @@ struct Entry {
     referenced: bool,
     /// Whether the entry's index is in the clock, where it stays through deletion and reuse.
     in_clock: bool,
+}
+
+/// Where a value that is being set will go, and the index of its key's entry.
+#[derive(Clone, Copy)]
+enum Place {
+    Same(usize),
+    Moved(usize, Address),
+    First(Address),
 }
 
 #[derive(Default)]
@@ -120,27 +128,54 @@ impl Cache {
 
     /// Sets `key`. After an error it keeps its old value.
     pub fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        let length = value.len();
-        self.make_room(length)?;
-        let id = match self.find(key) {
-            Some(id) => {
-                let Entry { address, length: old_length, .. } = self.entries[id];
-                let moves = footprint(length) != footprint(old_length);
-                if moves {
-                    self.entries[id].address = self.heap.allocate(&self.far, length)?;
-                    self.heap.free(&self.far, address, old_length);
+        self.make_room(value.len())?;
+        let place = self.find_place(key, value.len())?;
+        self.store(key, place, value);
+        Ok(())
+    }
+
+    /// Sets each key to the last value given for it. After an error all keep their old values.
+    pub(crate) fn set_all(&mut self, pairs: &[[&[u8]; 2]]) -> Result<()> {
+        let latest: BTreeMap<_, _> = pairs.iter().map(|&[key, value]| (key, value)).collect();
+        self.make_room(latest.values().map(|value| value.len()).sum())?;
+        let mut places = Vec::new();
+        let placed = latest.iter().try_for_each(|(key, value)| {
+            self.find_place(key, value.len()).map(|place| places.push(place))
+        });
+        for ((key, value), place) in latest.into_iter().zip(places) {
+            match (&placed, place) {
+                (Ok(()), _) => self.store(key, place, value),
+                (Err(_), Place::Same(_)) => {}
+                (Err(_), Place::Moved(_, address) | Place::First(address)) => {
+                    self.heap.free(&self.far, address, value.len());
                 }
-                self.discard_value(id);
+            }
+        }
+        placed
+    }
+
+    fn find_place(&mut self, key: &[u8], length: usize) -> Result<Place> {
+        Ok(match self.find(key) {
+            Some(id) if footprint(length) == footprint(self.entries[id].length) => Place::Same(id),
+            Some(id) => Place::Moved(id, self.heap.allocate(&self.far, length)?),
+            None => Place::First(self.heap.allocate(&self.far, length)?),
+        })
+    }
+
+    fn store(&mut self, key: &[u8], place: Place, value: &[u8]) {
+        let id = match place {
+            Place::Same(id) => id,
+            Place::Moved(id, address) => {
+                let entry = &mut self.entries[id];
+                self.heap.free(&self.far, entry.address, entry.length);
+                entry.address = address;
                 id
             }
-            None => {
-                let address = self.heap.allocate(&self.far, length)?;
-                self.add_entry(key, address)
-            }
+            Place::First(address) => self.add_entry(key, address),
         };
-        (self.entries[id].length, self.entries[id].dirty) = (length, true);
+        self.discard_value(id);
+        (self.entries[id].length, self.entries[id].dirty) = (value.len(), true);
         self.admit(id, value.into());
-        Ok(())
     }
 
     pub(crate) fn delete(&mut self, key: &[u8]) -> bool {

@@ -41,8 +41,12 @@ fn run(name: &[u8], arguments: &[&[u8]], cache: &mut Cache, output: &mut Vec<u8>
     match (name, arguments) {
         (b"GET", [key]) => bulk(output, cache.get(key)?),
         (b"MGET", keys @ [_, ..]) => get_many(keys, cache, output)?,
-        (b"SET", [_, _]) | (b"MSET", [_, _, ..]) if arguments.len().is_multiple_of(2) => {
-            arguments.chunks(2).try_for_each(|pair| cache.set(pair[0], pair[1]))?;
+        (b"SET", [key, value]) => {
+            cache.set(key, value)?;
+            output.extend_from_slice(OK);
+        }
+        (b"MSET", [_, _, ..]) if arguments.len().is_multiple_of(2) => {
+            cache.set_all(arguments.as_chunks().0)?;
             output.extend_from_slice(OK);
         }
         (b"SET", [_, _, _, ..]) => error(output, "ERR syntax error: SET takes no options here"),

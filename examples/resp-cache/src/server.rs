@@ -18,6 +18,8 @@ const LISTENER: Token = Token(0);
 const READ_BYTES: usize = 64 << 10;
 /// A client with this many reply bytes unread has no more requests run until it reads some.
 const MAX_UNSENT_BYTES: usize = 256 << 20;
+/// Its requests are still received, up to this many bytes, since it may send all before it reads.
+const MAX_HELD_BYTES: usize = 1 << 30;
 /// Buffers shrink to this once they are empty.
 const KEPT_BYTES: usize = 1 << 20;
 /// After this, requests run whether they were prefetched or not.
@@ -90,12 +92,15 @@ impl Connection {
         let count = match self.stream.read(buffer) {
             Ok(count @ 1..) => count,
             Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            // The end is met again once the requests in hand have run.
+            _ if self.state == State::Throttled => return &[],
             _ => {
                 self.state = State::Closing;
                 0
             }
         };
         self.readable = count == buffer.len() || (count > 0 && self.hung_up);
+        self.input.extend_from_slice(&buffer[..count]);
         &buffer[..count]
     }
 
@@ -217,10 +222,17 @@ impl Server {
         let mark = match connection.state {
             State::Reading if connection.readable => {
                 let bytes = connection.receive(&mut self.buffer);
-                connection.input.extend_from_slice(bytes);
                 (!bytes.is_empty()).then(|| far.mirror(number, bytes))
             }
             State::Throttled if connection.unsent() < MAX_UNSENT_BYTES => Some(Mark::default()),
+            State::Throttled if connection.readable && connection.input.len() < MAX_HELD_BYTES => {
+                let bytes = connection.receive(&mut self.buffer);
+                if !bytes.is_empty() {
+                    far.mirror(number, bytes);
+                    self.due.push(token);
+                }
+                None
+            }
             _ => None,
         };
         if broken || (connection.state == State::Closing && connection.unsent() == 0) {

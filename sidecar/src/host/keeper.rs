@@ -34,7 +34,7 @@ impl Keeper {
                 theirs.link.signals().notify();
             }
             while stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-                upkeep(&theirs);
+                let _ = upkeep(&theirs);
             }
         });
         let thread = thread.map_err(|error| system_error("start a thread", &error))?;
@@ -61,20 +61,21 @@ fn watch(shared: &Shared, process: &Process) {
         let beat = shared.link.signals().counters.heartbeat.load(Relaxed);
         silent_ticks = if beat == last_beat { silent_ticks + 1 } else { 0 };
         last_beat = beat;
-        if silent_ticks == PATIENCE_TICKS {
+        // The sidecar has no steward, and would take far longer to give a server up.
+        if upkeep(shared).is_err() || silent_ticks == PATIENCE_TICKS {
             process.kill();
         }
-        upkeep(shared);
     }
     process.reap();
 }
 
-/// Failures are left for the application's next call to meet.
-fn upkeep(shared: &Shared) {
-    let _ = lock(&shared.upkeep).poll(&mut Vec::new());
+/// Fails once far memory is lost, which the application's next call meets too.
+fn upkeep(shared: &Shared) -> Result<()> {
+    let polled = lock(&shared.upkeep).poll(&mut Vec::new());
     if let Ok(mut driver) = shared.driver.try_lock() {
         let _ = driver.advance(shared);
     }
+    polled
 }
 
 fn block_signals() {

@@ -3,6 +3,7 @@ use crate::{Server, command};
 use farmem_tests::{Memserver, Run, wait_for};
 use std::io::Read;
 use std::net::Shutdown;
+use std::time::{Duration, Instant};
 
 fn redis_tool(tool: &str, server: &Server, arguments: &str) -> String {
     let (host, port) = server.address.split_once(':').unwrap();
@@ -17,7 +18,7 @@ fn redis_cli_drives_every_command() {
     for (request, reply) in [
         ("PING", "PONG\n"),
         ("set a 1", "OK\n"),
-        ("MSET b 2 c 3", "OK\n"),
+        ("MSET b 0 c 3 b 2", "OK\n"),
         ("GET a", "1\n"),
         ("MGET c x b", "3\n\n2\n"),
         ("DEL a x b", "2\n"),
@@ -78,11 +79,14 @@ fn a_client_that_sends_everything_before_reading_gets_every_reply() {
     encode(&mut stream, &[b"GET", &key]);
     // More replies than the server buffers.
     (0..32).for_each(|_| encode(&mut stream, &[b"GET", b"k"]));
+    // More requests after those than the sockets buffer.
+    (0..8).for_each(|_| encode(&mut stream, &[b"SET", b"other", &value]));
     client.send(&stream);
     client.0.get_ref().shutdown(Shutdown::Write).unwrap();
     assert_eq!(client.reply(), Reply::Line("+OK".into()));
     let expected = Reply::Bulk(Some(value));
     assert!((0..33).all(|_| client.reply() == expected));
+    assert!((0..8).all(|_| client.reply() == Reply::Line("+OK".into())));
     assert_eq!(client.0.read(&mut [0]).unwrap(), 0);
 }
 
@@ -93,13 +97,16 @@ fn a_full_server_refuses_writes_and_a_lost_one_gives_errors() {
     let (mut client, value) = (server.client(), "v".repeat(1 << 20));
     (0..8).for_each(|key| assert_eq!(client.call(&format!("SET {key} {value}")), "+OK"));
     assert!(client.call("SET 0 other").starts_with("-OOM"));
+    assert!(client.call(&format!("MSET 0 {} 8 new", value.to_uppercase())).starts_with("-OOM"));
     assert!(client.call("GET 0") == value);
     assert_eq!([client.call("DEL 1"), client.call("SET 0 other")], [":1", "+OK"]);
 
     let name = memserver.address().to_owned();
     memserver.process.signal(libc::SIGKILL);
     memserver.process.wait();
+    let lost_at = Instant::now();
     let reply = client.call("GET 2");
+    assert!(lost_at.elapsed() < Duration::from_secs(30));
     assert!(reply.starts_with("-ERR") && reply.contains(&name), "{reply:.200}");
     assert_eq!(client.call("PING"), "+PONG");
 }
