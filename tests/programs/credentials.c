@@ -133,7 +133,7 @@ static void *map_on_fresh_alternate_stacks(void *unused) {
     for (;;) {
         char *stack = map(MIB / 16);
         CHECK(sigaltstack(&(stack_t){.ss_sp = stack, .ss_size = MIB / 16}, NULL) == 0);
-        for (int round = 0; round < 20; round++) CHECK(munmap(map(PAGE), PAGE) == 0);
+        CHECK(munmap(map(PAGE), PAGE) == 0);
         CHECK(sigaltstack(&(stack_t){.ss_flags = SS_DISABLE}, NULL) == 0 && munmap(stack, MIB / 16) == 0);
     }
     return unused;

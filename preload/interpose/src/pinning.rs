@@ -59,17 +59,23 @@ unsafe extern "C" fn pthread_mutex_init(
 /// # Safety
 /// As for the system call.
 pub unsafe fn set_alternate_stack(new: usize, old: usize) -> sys::Result {
-    let mut now = libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: 0, ss_size: 0 };
-    // SAFETY: the caller's contract. The second call only fills `now`.
+    let mut before = libc::stack_t { ss_sp: std::ptr::null_mut(), ss_flags: 0, ss_size: 0 };
+    let mut after = before;
+    let (to_before, to_after) = (&raw mut before as usize, &raw mut after as usize);
+    // SAFETY: the caller's contract. The other calls name stacks that the kernel has accepted.
     unsafe {
+        sys::call(libc::SYS_sigaltstack, [0, to_before])?;
         sys::call(libc::SYS_sigaltstack, [new, old])?;
-        sys::call(libc::SYS_sigaltstack, [0, &raw mut now as usize])?;
+        sys::call(libc::SYS_sigaltstack, [0, to_after])?;
+        let bytes = after.ss_size.min(SIGNAL_FRAME_BYTES);
+        if new == 0 || bytes == 0 {
+            return Ok(0);
+        }
+        // Anchoring takes those locks too, so the new stack is not yet fit for use.
+        sys::call(libc::SYS_sigaltstack, [to_before, 0])?;
+        space::anchor((after.ss_sp as usize).wrapping_add(after.ss_size - bytes), bytes);
+        sys::call(libc::SYS_sigaltstack, [to_after, 0])
     }
-    let bytes = now.ss_size.min(SIGNAL_FRAME_BYTES);
-    if new != 0 && bytes > 0 {
-        space::anchor((now.ss_sp as usize).wrapping_add(now.ss_size - bytes), bytes);
-    }
-    Ok(0)
 }
 
 #[unsafe(no_mangle)]
