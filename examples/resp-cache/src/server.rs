@@ -57,6 +57,8 @@ struct Connection {
     readable: bool,
     hung_up: bool,
     input: Vec<u8>,
+    /// How much of the input has run.
+    used: usize,
     output: Vec<u8>,
     sent: usize,
 }
@@ -64,7 +66,11 @@ struct Connection {
 impl Connection {
     fn new(stream: TcpStream) -> Self {
         let (state, input, output) = (State::Reading, Vec::new(), Vec::new());
-        Self { stream, state, readable: false, hung_up: false, input, output, sent: 0 }
+        Self { stream, state, readable: false, hung_up: false, input, used: 0, output, sent: 0 }
+    }
+
+    fn held(&self) -> usize {
+        self.input.len() - self.used
     }
 
     fn unsent(&self) -> usize {
@@ -105,18 +111,19 @@ impl Connection {
     }
 
     fn execute(&mut self, cache: &mut Cache, protocol: Protocol) {
-        let mut used = 0;
         self.state = loop {
             if self.unsent() >= MAX_UNSENT_BYTES {
                 break State::Throttled;
             }
-            match protocol(&self.input[used..], cache, &mut self.output) {
-                Step::Done(count) => used += count,
+            match protocol(&self.input[self.used..], cache, &mut self.output) {
+                Step::Done(count) => self.used += count,
                 Step::Incomplete => break State::Reading,
                 Step::Close => break State::Closing,
             }
         };
-        self.input.drain(..used);
+        if self.used >= self.held() {
+            self.input.drain(..std::mem::take(&mut self.used));
+        }
         if self.input.is_empty() {
             self.input.shrink_to(KEPT_BYTES);
         }
@@ -225,7 +232,7 @@ impl Server {
                 (!bytes.is_empty()).then(|| far.mirror(number, bytes))
             }
             State::Throttled if connection.unsent() < MAX_UNSENT_BYTES => Some(Mark::default()),
-            State::Throttled if connection.readable && connection.input.len() < MAX_HELD_BYTES => {
+            State::Throttled if connection.readable && connection.held() < MAX_HELD_BYTES => {
                 let bytes = connection.receive(&mut self.buffer);
                 if !bytes.is_empty() {
                     far.mirror(number, bytes);

@@ -118,6 +118,11 @@ impl Channel {
         self.failures > 0 && self.refused
     }
 
+    /// Forgets earlier waits, between which the server may have answered other lanes.
+    pub fn forget_outage(&mut self) {
+        self.outage = Duration::ZERO;
+    }
+
     pub fn is_renewing(&self) -> bool {
         self.pending.iter().any(|(_, command)| command.verb == Verb::Renew)
     }
@@ -238,9 +243,8 @@ impl Channel {
             }
             self.return_commands(events);
         }
-        if server.has_session()
-            && (patience.is_zero() || self.is_steward && self.outage >= patience)
-        {
+        let is_overdue = self.is_steward && !server.is_up() && self.outage >= patience;
+        if server.has_session() && (patience.is_zero() || is_overdue) {
             pool.lose_session(self.server, self.epoch);
         }
     }

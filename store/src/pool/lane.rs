@@ -1,7 +1,7 @@
 //! A lane onto a pool.
 
 use super::Pool;
-use super::channel::{Event, Owner};
+use super::channel::{Channel, Event, Owner};
 use super::place::{Search, count_up};
 use super::read::Read;
 use super::slab::{Copies, State};
@@ -192,6 +192,9 @@ impl Lane for PoolLane {
     fn allocate(&mut self, id: SlabId) -> Result<()> {
         let pool = self.pool.clone();
         let slab = pool.slabs.vacancy(id)?;
+        if self.upkeep.is_none() {
+            self.wires.channels.iter_mut().for_each(Channel::forget_outage);
+        }
         let give_up_at = pool.world.now() + pool.timing.patience() + pool.timing.deadline * 2;
         let (found, search) = loop {
             let mut search = Search::default();
