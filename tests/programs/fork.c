@@ -316,3 +316,18 @@ CASE(fork_while_streams_are_flushed_and_read) {
     report_ok();
     _exit(0);
 }
+
+static void *fork_for_ever(void *unused) {
+    for (;;) {
+        const pid_t child = fork();
+        if (child == 0) _exit(0);
+        waitpid(child, NULL, 0);
+    }
+    return unused;
+}
+
+CASE(exit_while_threads_fork) {
+    map_far(MIB, 1);
+    for (int round = 0; round < 40; round++)
+        CHECK_SUCCEEDS(IN_CHILD(start_thread(fork_for_ever, NULL), usleep(100 * round), exit(0)));
+}

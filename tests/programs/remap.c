@@ -54,6 +54,20 @@ CASE(moving_fetches_nothing) {
     CHECK(statistic("pages_fetched") - before < 64 && holds(target, 16 * MIB, 1));
 }
 
+static void *idle(void *unused) {
+    pause();
+    return unused;
+}
+
+CASE(moving_into_a_hole_fetches_nothing_despite_threads) {
+    start_thread(idle, NULL);
+    char *memory = map_far(16 * MIB, 1), *target = map_as(NULL, 16 * MIB, PROT_NONE, 0);
+    uint64_t before = statistic("pages_fetched");
+    CHECK(munmap(target + MIB, 15 * MIB) == 0);
+    CHECK(mremap(memory, 16 * MIB, 16 * MIB, MREMAP_MAYMOVE | MREMAP_FIXED, target) == target);
+    CHECK(statistic("pages_fetched") - before < 64 && holds(target, 16 * MIB, 1));
+}
+
 CASE(move_and_leave_the_source_mapped) {
     char *memory = mixed(0), *moved = mremap(memory, MIB, MIB, MREMAP_MAYMOVE | MREMAP_DONTUNMAP, NULL);
     CHECK(moved != MAP_FAILED);

@@ -14,7 +14,10 @@ const CASES: [(&str, &str); 8] = [
         "writes_to_clean_pages_count_on_both_sides pages_shared_with_a_live_child_are_evicted wipe_on_fork",
     ),
     ("spawn", "daemon inline_fork_is_right_or_dies"),
-    ("remap", "grow_by_moving move_and_leave_the_source_mapped neighbours_merge_into_one_mapping"),
+    (
+        "remap",
+        "grow_by_moving move_and_leave_the_source_mapped neighbours_merge_into_one_mapping moving_into_a_hole_fetches_nothing_despite_threads",
+    ),
     (
         "protect",
         "read_only_pages_go_far_and_stay_read_only far_code_runs protections_alternate_page_by_page",

@@ -47,8 +47,13 @@ unsafe extern "C" fn initgroups(user: *const c_char, group: libc::gid_t) -> c_in
     // SAFETY: the caller passes a string, and the list has room for `count` groups. Like glibc's, this
     // leaves out those that the kernel would refuse.
     unsafe {
-        libc::getgrouplist(user, group, groups.as_mut_ptr(), &raw mut count);
-        setgroups(usize::try_from(count).unwrap_or(0).min(MAX_GROUPS), groups.as_ptr())
+        let all_fit = libc::getgrouplist(user, group, groups.as_mut_ptr(), &raw mut count) >= 0;
+        match usize::try_from(count) {
+            Ok(count) if all_fit || count > MAX_GROUPS => {
+                setgroups(count.min(MAX_GROUPS), groups.as_ptr())
+            }
+            _ => to_c_int(Err(Errno(libc::ENOMEM))),
+        }
     }
 }
 

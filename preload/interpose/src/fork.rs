@@ -44,15 +44,22 @@ unsafe extern "C" fn __register_atfork(
         // the caller's may allocate, as they may with glibc's `malloc`.
         unsafe { tikv_jemalloc_sys::nallocx(1, 0) };
     }
-    // SAFETY: the caller's contract. The stream functions live as long as the process.
+    let jemallocs = _rjem_je_jemalloc_prefork as *const ();
+    if prepare.is_none_or(|prepare| prepare as *const () != jemallocs) {
+        // SAFETY: the caller's contract.
+        return unsafe { next::register_atfork()(prepare, parent, child, library) };
+    }
+    // `exit` removes a library's handlers, also in the middle of another thread's `fork`.
+    let for_good = std::ptr::null_mut();
+    // SAFETY: the handlers live as long as the process.
     unsafe {
-        let error = next::register_atfork()(prepare, parent, child, library);
-        let jemallocs = _rjem_je_jemalloc_prefork as *const ();
-        if error != 0 || prepare.is_none_or(|prepare| prepare as *const () != jemallocs) {
-            return error;
+        match next::register_atfork()(prepare, parent, child, for_good) {
+            // The list of streams is locked first: its holder may wait for a stream, whose holder allocates.
+            0 => {
+                next::register_atfork()(Some(_IO_list_lock), Some(_IO_list_unlock), None, for_good)
+            }
+            error => error,
         }
-        // The list of streams is locked first: its holder may wait for a stream, whose holder allocates.
-        next::register_atfork()(Some(_IO_list_lock), Some(_IO_list_unlock), None, library)
     }
 }
 

@@ -31,7 +31,8 @@ fn redirect_libc() {
         close _Fork clone pthread_create pthread_mutex_init vmsplice setuid seteuid setreuid setresuid
         setgid setegid setregid setresgid setgroups
     );
-    next::resolve_all();
+    shield::run(next::resolve_all);
+    // The loader may call the program's allocator, whose mappings the shield would hide.
     // SAFETY: the names are strings, and each wrapper stands in for the function of its name.
     unsafe {
         let libc = next::dlopen()(c"libc.so.6".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
@@ -43,7 +44,8 @@ fn redirect_libc() {
         let is_direct = |&(name, _): &(&str, _)| find(libc::RTLD_NEXT, name) == find(libc, name);
         let all = replacing.into_iter().chain(forwarding.into_iter().filter(is_direct));
         for (name, ours) in all.filter(|_| !libc.is_null()) {
-            libraries::redirect(find(libc, name), ours);
+            let theirs = find(libc, name);
+            shield::run(move || libraries::redirect(theirs, ours));
         }
     }
 }
@@ -52,7 +54,7 @@ extern "C" fn prepare() {
     // Threads may do it side by side. Waiting for one would not survive a `fork`.
     static DONE: AtomicBool = AtomicBool::new(false);
     if !DONE.load(Acquire) && !shield::is_inside() {
-        shield::run(redirect_libc);
+        redirect_libc();
         DONE.store(true, Release);
     }
 }

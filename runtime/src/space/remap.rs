@@ -96,8 +96,7 @@ fn fetch_if_target_is_open(call: Call) {
     let mut far = Vec::new();
     // The write lock waits out the evictions that had begun.
     let space = write();
-    let closed = space.regions.within(call.destination()).filter(|(_, it)| !it.takes_guesses());
-    if closed.map(|(part, _)| part.len()).sum::<usize>() < call.new_pages() {
+    if space.may_be_in_use(call.destination()) {
         table::for_each_touched(call.kept(), |page, _, state| match (state, far.last_mut()) {
             (State::Resident { .. } | State::Foreign, _) => {}
             (_, Some(Run { end, .. })) if *end == page => *end = page + 1,
@@ -167,6 +166,23 @@ fn set_apart(parts: &[(Run, Traits)]) -> bool {
 }
 
 impl Space {
+    /// False if `rest` is only holes and managed pages that cannot be touched.
+    fn may_be_in_use(&self, mut rest: Run) -> bool {
+        while !rest.is_empty() {
+            let managed = self.regions.within(rest).next().filter(|it| it.0.first == rest.first);
+            let closed_pages = match managed {
+                Some((_, traits)) if traits.takes_guesses() => 0,
+                Some((part, _)) => part.len(),
+                None => hole_at(rest).len(),
+            };
+            if closed_pages == 0 {
+                return true;
+            }
+            rest = rest.skip(closed_pages);
+        }
+        false
+    }
+
     /// Moves the source as the kernel would, were none of it watched. Opposite a hole, the target stays.
     fn move_in_pieces(&mut self, call: Call) -> Result {
         let mut rest = call.source();
