@@ -93,6 +93,20 @@ static void scan(int rdahead) {
 CASE(read_ahead_forwards) { scan(31); }
 CASE(read_ahead_backwards) { scan(-31); }
 
+CASE(a_repeated_scan_of_single_pages_keeps_a_part_resident) {
+    const size_t bytes = 16 * MIB;
+    char *memory = map_far(bytes, 1);
+    uint64_t before = 0;
+    for (int pass = 0; pass < 3; pass++) {
+        before = fetched();
+        for (size_t at = 0; at < bytes; at += PAGE) {
+            hint_fault(memory + at);
+            CHECK(holds_from(memory + at, PAGE, 1, at));
+        }
+    }
+    CHECK_COUNT(fetched() - before <= (bytes - MIB / 2) / PAGE);
+}
+
 CASE(untouched_memory_is_mapped_in_batches) {
     const size_t bytes = 16 * MIB;
     char *memory = map(bytes);

@@ -90,7 +90,7 @@ impl Ledger {
         // A page that was picked out ahead of its use costs little to bring back.
         let costs_a_fault = !guessed || run.len() > MAX_OBJECT_PAGES;
         let luck = if returns_soon && costs_a_fault { crate::fit(rounds) } else { 0 };
-        let streamed = self.passage.note(run.len(), returns_soon, self.resident_pages());
+        let streamed = self.passage.note(run, returns_soon, self.resident_pages());
         let passing =
             (streamed || asked.passing) && self.passage.is_under_way(self.resident_pages());
         Standing { hot: away < HOT_TICKS && run.len() == 1 && !guessed, luck, passing, ..asked }

@@ -4,7 +4,9 @@
 //! the victims and their frames are still in the cache. A page that soon returns shows a mistake.
 //! Fresh memory does not count: what a program has just written, it tends to use next.
 
-/// Shorter runs are no stream's.
+use crate::pages::Run;
+
+/// Shorter runs are no stream's, unless they follow on from one another.
 const MIN_RUN_PAGES: usize = 8;
 /// A run that returns soon costs about as much as this many passing pages save.
 const RETURN_PENALTY_PAGES: usize = 64;
@@ -13,25 +15,35 @@ const RETURN_PENALTY_PAGES: usize = 64;
 pub struct Passage {
     /// The pages that streams have brought in, less a penalty for each that returned soon.
     streak_pages: usize,
+    /// The latest runs, as far as each adjoined those before it.
+    trail: Run,
     /// The pages that have left since a stream last brought any.
     pub evicted_since: usize,
 }
 
 impl Passage {
-    /// Records that `pages` come in, with `resident_pages` here. Says whether they are a stream's.
-    pub fn note(&mut self, pages: usize, returns_soon: bool, resident_pages: usize) -> bool {
+    /// Records that `run` comes in, with `resident_pages` here. Says whether it is a stream's.
+    pub fn note(&mut self, run: Run, returns_soon: bool, resident_pages: usize) -> bool {
+        self.trail = match self.trail {
+            Run { first, end } if end == run.first => Run { first, end: run.end },
+            Run { first, end } if first == run.end => Run { first: run.first, end },
+            _ => run,
+        };
+        let (pages, streamed) = (run.len(), self.trail.len() >= MIN_RUN_PAGES);
         if returns_soon {
             let was_under_way = self.is_under_way(resident_pages);
-            self.streak_pages = self.streak_pages.saturating_sub(RETURN_PENALTY_PAGES + 4 * pages);
+            // A stream's short runs are pieces of one mistake.
+            let penalty = if streamed && pages < MIN_RUN_PAGES { 0 } else { RETURN_PENALTY_PAGES };
+            self.streak_pages = self.streak_pages.saturating_sub(penalty + 4 * pages);
             if was_under_way && !self.is_under_way(resident_pages) {
                 self.streak_pages = 0;
             }
-        } else if pages >= MIN_RUN_PAGES {
+        } else if streamed {
             self.evicted_since = 0;
             self.streak_pages =
                 (self.streak_pages + pages).min(resident_pages + resident_pages / 4);
         }
-        pages >= MIN_RUN_PAGES
+        streamed
     }
 
     pub fn is_under_way(&self, resident_pages: usize) -> bool {

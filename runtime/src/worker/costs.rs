@@ -12,6 +12,8 @@ use std::time::Duration;
 /// Runs at least this long are worth a shootdown.
 pub const LONG_RUN_PAGES: usize = 8;
 
+/// While moves are fast, a run of this length is cheaper to move in and out than to copy and drop.
+const RECYCLED_RUN_PAGES: usize = 3;
 const SLOW_MOVE_NS: u32 = 4000;
 const ONE: u32 = 1 << 16;
 /// One in so many scattered pages takes the way that seems dearer, to see if it still is.
@@ -57,6 +59,12 @@ impl Costs {
         pages >= LONG_RUN_PAGES
             || self.slow_moves < ONE / 2
             || self.choices.is_multiple_of(PROBE_PERIOD)
+    }
+
+    /// Whether to recycle frames for pages that could be protected. Those that are `passing` leave in runs.
+    pub fn recycling_pays(&self, pages: usize, passing: bool) -> bool {
+        pages >= LONG_RUN_PAGES
+            || self.slow_moves < ONE / 2 && (passing || pages >= RECYCLED_RUN_PAGES)
     }
 
     pub fn protection_pays(&self, pages: usize) -> bool {

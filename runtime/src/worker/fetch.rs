@@ -156,7 +156,7 @@ impl Worker {
             let needed = want.needed.within(run);
             let want =
                 Want { needed, trapped_at: want.trapped_at.filter(|_| !needed.is_empty()), ..want };
-            let in_place = self.copies_in_place(&slots, &buffer, want);
+            let in_place = self.copies_in_place(&slots, &buffer, want, standing);
             let requests_left =
                 if in_place { 0 } else { self.submit_reads(number, &slots, &buffer, want) };
             self.pager.count(Counter::PagesFetched, run.len());

@@ -46,17 +46,23 @@ impl Worker {
 
     /// Whether pages that a hint reads come in write-protected. Their writes are hinted too, so they
     /// seldom trap, and the pages leave by the vector with no fingerprint. Long runs recycle frames.
-    fn protects_hinted(&self, pages: usize, want: Want) -> bool {
-        let recycles = pages >= LONG_RUN_PAGES && self.moves_in();
+    fn protects_hinted(&self, pages: usize, want: Want, standing: Standing) -> bool {
+        let recycles = self.moves_in() && self.costs.recycling_pays(pages, standing.passing);
         want.hinted && !want.write && !recycles && self.costs.protection_pays(pages)
     }
 
     /// Whether `slots` are best copied straight from the store's memory, and not through `buffer`.
-    pub(super) fn copies_in_place(&self, slots: &[Slot], buffer: &Buffer, want: Want) -> bool {
+    pub(super) fn copies_in_place(
+        &self,
+        slots: &[Slot],
+        buffer: &Buffer,
+        want: Want,
+        standing: Standing,
+    ) -> bool {
         let could_move = self.moves_in() && self.staging.is_framed(buffer);
         // A marker is read now and mapped later, which takes a buffer.
         want.urgency != Urgency::Parked
-            && (!could_move || self.protects_hinted(slots.len(), want))
+            && (!could_move || self.protects_hinted(slots.len(), want, standing))
             && self.queues[0].lane.address_of(slots[0]).is_some()
     }
 
@@ -74,7 +80,7 @@ impl Worker {
             return;
         }
         let protectable = !want.write && !want.foreseen_write;
-        let way = if self.protects_hinted(slots.len(), want) {
+        let way = if self.protects_hinted(slots.len(), want, standing) {
             Way::CopyProtected
         } else {
             self.way_in(slots.len(), staged.is_some(), protectable)
