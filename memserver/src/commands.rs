@@ -219,9 +219,12 @@ impl<'a> Commands<'a> {
     }
 
     unsafe fn receive(&mut self, parts: &[libc::iovec]) -> io::Result<usize> {
-        let sleep_at = self.placement.spin().map(|spin| Instant::now() + spin);
+        let sleep_at = self.placement.begin_wait();
         loop {
             let may_sleep = sleep_at.is_none_or(|at| Instant::now() >= at);
+            if may_sleep {
+                self.placement.note_sleep();
+            }
             // SAFETY: the caller vouches for the parts.
             match unsafe { self.peer.receive(parts, may_sleep) } {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock && !may_sleep => {

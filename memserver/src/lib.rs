@@ -18,6 +18,7 @@ mod server;
 mod sessions;
 mod signals;
 mod slab;
+mod trial;
 
 use args::Args;
 use clap::{CommandFactory, Parser};

@@ -2,13 +2,16 @@
 //!
 //! Waking a thread on another CPU costs several times a whole round trip on one. So the thread of
 //! a local demand lane, whose client has nothing else to do, follows that client from CPU to CPU.
-//! The thread of a local bulk lane keeps off its client's CPU, to copy in parallel with it.
+//! The thread of a local bulk lane keeps off its client's CPU, to copy in parallel with it. So does
+//! that of a demand lane while a [`Trial`] shows that it need not be woken.
 
+use crate::trial::{Trial, WAKE_UP};
 use farmem_store::wire::NO_CPU;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// About what falling asleep and being woken would cost.
 const SPIN: Duration = Duration::from_micros(50);
+const TRIAL_SPIN: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rule {
@@ -21,6 +24,10 @@ pub struct Placement {
     rule: Rule,
     allowed: libc::cpu_set_t,
     client_cpu: u16,
+    /// For a local demand lane with a choice of CPUs.
+    trial: Option<Trial>,
+    /// The time and this thread's CPU time when it last began to wait, unless it has slept since.
+    awake_at: Option<(Instant, Duration)>,
 }
 
 impl Placement {
@@ -38,7 +45,10 @@ impl Placement {
         if is_demand {
             farmem_store::host::shorten_time_slice();
         }
-        Self { rule, allowed, client_cpu: NO_CPU }
+        // SAFETY: it only reads the set.
+        let has_choice = rule == Rule::Follow && unsafe { libc::CPU_COUNT(&allowed) } > 1;
+        let trial = has_choice.then(Trial::default);
+        Self { rule, allowed, client_cpu: NO_CPU, trial, awake_at: None }
     }
 
     pub fn observe(&mut self, client_cpu: u16) {
@@ -65,8 +75,32 @@ impl Placement {
         }
     }
 
-    /// How long to look for the next request before sleeping.
-    pub fn spin(&self) -> Option<Duration> {
-        (self.rule != Rule::Follow).then_some(SPIN)
+    /// Begins a wait for the client. Gives the time until which to look before sleeping.
+    pub fn begin_wait(&mut self) -> Option<Instant> {
+        let Some(trial) = &mut self.trial else {
+            return (self.rule != Rule::Follow).then(|| Instant::now() + SPIN);
+        };
+        let clocks = || (Instant::now(), cpu_time());
+        let now = trial.is_on().then(clocks);
+        let before = std::mem::replace(&mut self.awake_at, now);
+        trial.note(before.zip(now).map_or(WAKE_UP, |(before, now)| {
+            (now.0 - before.0).saturating_sub(now.1.saturating_sub(before.1))
+        }));
+        let rule = if trial.is_on() { Rule::Avoid } else { Rule::Follow };
+        if std::mem::replace(&mut self.rule, rule) != rule {
+            self.move_for(self.client_cpu.into());
+        }
+        (rule == Rule::Avoid).then(|| Instant::now() + TRIAL_SPIN)
     }
+
+    pub fn note_sleep(&mut self) {
+        self.awake_at = None;
+    }
+}
+
+fn cpu_time() -> Duration {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: `time` is valid for the write.
+    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    Duration::new(time.tv_sec.cast_unsigned(), time.tv_nsec.try_into().unwrap_or(0))
 }
