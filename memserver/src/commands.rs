@@ -79,7 +79,7 @@ impl<'a> Commands<'a> {
                 self.flush()?;
                 return Err(End::Refused(reason));
             }
-            self.placement.observe(request.cpu.get());
+            self.placement.observe(&request);
             let (status, payload) = self.carry_out(&request)?;
             self.respond(&request, status, payload)?;
         }

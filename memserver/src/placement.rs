@@ -6,7 +6,7 @@
 //! that of a demand lane while a [`Trial`] shows that it need not be woken.
 
 use crate::trial::{Trial, WAKE_UP};
-use farmem_store::wire::NO_CPU;
+use farmem_store::wire::{NO_CPU, Request};
 use std::time::{Duration, Instant};
 
 /// About what falling asleep and being woken would cost.
@@ -24,6 +24,8 @@ pub struct Placement {
     rule: Rule,
     allowed: libc::cpu_set_t,
     client_cpu: u16,
+    /// The pages that were asked for since the last wait.
+    pages: u32,
     /// For a local demand lane with a choice of CPUs.
     trial: Option<Trial>,
     /// The time and this thread's CPU time when it last began to wait, unless it has slept since.
@@ -48,10 +50,12 @@ impl Placement {
         // SAFETY: it only reads the set.
         let has_choice = rule == Rule::Follow && unsafe { libc::CPU_COUNT(&allowed) } > 1;
         let trial = has_choice.then(Trial::default);
-        Self { rule, allowed, client_cpu: NO_CPU, trial, awake_at: None }
+        Self { rule, allowed, client_cpu: NO_CPU, pages: 0, trial, awake_at: None }
     }
 
-    pub fn observe(&mut self, client_cpu: u16) {
+    pub fn observe(&mut self, request: &Request) {
+        let client_cpu = request.cpu.get();
+        self.pages = self.pages.saturating_add(request.pages.get().into());
         if client_cpu != self.client_cpu && self.rule != Rule::Anywhere {
             self.client_cpu = client_cpu;
             self.move_for(client_cpu.into());
@@ -83,9 +87,12 @@ impl Placement {
         let clocks = || (Instant::now(), cpu_time());
         let now = trial.is_on().then(clocks);
         let before = std::mem::replace(&mut self.awake_at, now);
-        trial.note(before.zip(now).map_or(WAKE_UP, |(before, now)| {
-            (now.0 - before.0).saturating_sub(now.1.saturating_sub(before.1))
-        }));
+        trial.note(
+            std::mem::take(&mut self.pages),
+            before.zip(now).map_or(WAKE_UP, |(before, now)| {
+                (now.0 - before.0).saturating_sub(now.1.saturating_sub(before.1))
+            }),
+        );
         let rule = if trial.is_on() { Rule::Avoid } else { Rule::Follow };
         if std::mem::replace(&mut self.rule, rule) != rule {
             self.move_for(self.client_cpu.into());

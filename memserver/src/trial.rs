@@ -1,11 +1,13 @@
 //! Whether a local demand lane's thread gains by polling on a CPU of its own.
 //!
-//! That spares each round trip two context switches, but only while requests come too fast for the
-//! thread to fall asleep and nobody else wants the CPU. So it is tried, and kept while it pays.
+//! That spares each round trip two context switches. It loses if the thread falls asleep between
+//! requests, or somebody else wants the CPU. So it is tried, and kept while it pays.
 
 use std::time::Duration;
 
 const ROUND_TRIP_GAIN: Duration = Duration::from_micros(15);
+/// Each page is also sent while the client works.
+const PAGE_GAIN: Duration = Duration::from_micros(1);
 /// What it costs to be woken on another CPU.
 pub const WAKE_UP: Duration = Duration::from_micros(40);
 const STAKE: Duration = Duration::from_micros(500);
@@ -37,14 +39,15 @@ impl Trial {
         matches!(self.phase, Phase::On { .. })
     }
 
-    /// Records a round trip, in which polling elsewhere had a cost of `lost` if it was on.
-    pub fn note(&mut self, lost: Duration) {
+    /// Records a round trip of `pages`, in which polling elsewhere cost `lost` if it was on.
+    pub fn note(&mut self, pages: u32, lost: Duration) {
+        let gain = ROUND_TRIP_GAIN + PAGE_GAIN * pages;
         self.phase = match self.phase {
             Phase::Paused { round_trips_left: 1 } => Phase::On { credit: STAKE },
             Phase::Paused { round_trips_left } => {
                 Phase::Paused { round_trips_left: round_trips_left - 1 }
             }
-            Phase::On { credit } => match (credit + ROUND_TRIP_GAIN).checked_sub(lost) {
+            Phase::On { credit } => match (credit + gain).checked_sub(lost) {
                 Some(credit) if credit < MAX_CREDIT => Phase::On { credit },
                 Some(_) => {
                     self.pause = MIN_PAUSE;
@@ -68,7 +71,7 @@ mod tests {
     /// The percentage of round trips with the trial on, if one in `period` loses `lost`.
     fn percent_on(trial: &mut Trial, period: u32, lost: Duration) -> usize {
         let on = (1..=ROUND_TRIPS).filter(|index| {
-            trial.note(if index.is_multiple_of(period) { lost } else { Duration::ZERO });
+            trial.note(1, if index.is_multiple_of(period) { lost } else { Duration::ZERO });
             trial.is_on()
         });
         on.count() * 100 / ROUND_TRIPS as usize
