@@ -124,7 +124,12 @@ fn measure(options: &Options) -> [f64; 4] {
     }));
     (SLABS..256).for_each(|slab| bulk.0.allocate(SlabId(slab)).unwrap());
     let mut heir = None;
-    [write, read, one, seconds(|| heir = Some(store.prepare_fork().unwrap())) * 1e3]
+    let fork = seconds(|| heir = Some(store.prepare_fork().unwrap())) * 1e3;
+    // A server keeps the slabs of a session that no child has claimed.
+    if !options.servers.is_empty() {
+        drop(heir.unwrap().inherit().unwrap());
+    }
+    [write, read, one, fork]
 }
 
 /// Submits all, and polls without sleeping until all have completed.
