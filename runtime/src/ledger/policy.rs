@@ -45,11 +45,19 @@ pub struct Chooser {
     /// How many pages may still be passed over. Without a bound, one search through pages that are
     /// all in use would hold the lock for long, and end on those just fetched and not yet used.
     reprieves: usize,
+    /// Whether a scan has had its share. It then pays for a short dip itself: another page would
+    /// soon return, and pass for a sign that evicting behind the scan is a mistake.
+    scan_has_share: bool,
 }
 
 impl Chooser {
     pub fn new(settings: &Settings) -> Self {
-        Self { policy: settings.policy, lru_lists: settings.lru_lists, reprieves: 0 }
+        Self {
+            policy: settings.policy,
+            lru_lists: settings.lru_lists,
+            reprieves: 0,
+            scan_has_share: false,
+        }
     }
 
     /// The list that a page joins, and its lives.
@@ -89,13 +97,16 @@ impl Chooser {
         }
     }
 
-    fn next_list(self, residents: &mut Residents) -> Option<u8> {
+    fn next_list(&mut self, residents: &mut Residents) -> Option<u8> {
         if self.policy == Policy::Lru {
             self.age(residents);
         }
         let grace = PRIORITY_GRACE_PAGES.min(residents.evictable() / 8);
         let urgent = |list: &u8| self.policy == Policy::Priority && residents.len_of(*list) > grace;
-        if residents.len_of(PASSING) > PASSING_GRACE_PAGES.min(residents.evictable() / 4) {
+        let share = PASSING_GRACE_PAGES.min(residents.evictable() / 4);
+        let least = if self.scan_has_share { share - share / 4 } else { share };
+        self.scan_has_share = residents.len_of(PASSING) > least;
+        if self.scan_has_share {
             return Some(PASSING);
         }
         let lowest = || (0..=PASSING).find(|&list| residents.len_of(list) > 0);
