@@ -65,7 +65,8 @@ fn map_shared_block() -> sys::Result {
         )?;
         sys::call(libc::SYS_fchmod, [fd, 0o600])?;
         sys::call(libc::SYS_ftruncate, [fd, STATUS_BYTES])?;
-        let start = sys::call(libc::SYS_mmap, [0, STATUS_BYTES, protection, flags, fd])?;
+        let aside = sys::address_aside(STATUS_BYTES);
+        let start = sys::call(libc::SYS_mmap, [aside, STATUS_BYTES, protection, flags, fd])?;
         sys::madvise(Extent { start, bytes: STATUS_BYTES }, libc::MADV_DONTFORK)?;
         Ok(start)
     }

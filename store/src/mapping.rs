@@ -5,9 +5,21 @@
 use crate::SLAB_BYTES;
 use libc::{c_int, c_long};
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The size of a huge page.
 pub const HUGE_BYTES: usize = 2 << 20;
+
+/// An address to suggest for a mapping, so that it does not land in a range that the program has
+/// unmapped and means to map again.
+pub fn address_aside(bytes: usize) -> usize {
+    const ZONE_START: usize = 0x5100_0000_0000;
+    const ZONE_BYTES: usize = 4 << 40;
+    static USED: AtomicUsize = AtomicUsize::new(0);
+    let random = (&raw const USED).addr() & !(HUGE_BYTES - 1);
+    let used = USED.fetch_add(bytes.min(ZONE_BYTES).next_multiple_of(HUGE_BYTES), Relaxed);
+    ZONE_START + random.wrapping_add(used) % ZONE_BYTES
+}
 
 /// An address range of [`SLAB_BYTES`] that can be read at every moment until it is dropped.
 #[derive(Debug)]
@@ -19,9 +31,11 @@ impl Mapping {
     /// A range with no memory behind it.
     pub fn reserve() -> io::Result<Self> {
         let padded = SLAB_BYTES + HUGE_BYTES;
+        let hint = address_aside(padded);
         // SAFETY: the kernel picks a free address, and only the padding is unmapped.
         unsafe {
-            let start = map(0, padded, libc::PROT_READ, libc::MAP_PRIVATE | libc::MAP_NORESERVE)?;
+            let start =
+                map(hint, padded, libc::PROT_READ, libc::MAP_PRIVATE | libc::MAP_NORESERVE)?;
             let address = start.next_multiple_of(HUGE_BYTES);
             unmap(start, address - start);
             unmap(address + SLAB_BYTES, start + HUGE_BYTES - address);

@@ -27,7 +27,14 @@ impl<T: FromZeros> Zeroed<T> {
         };
         let (bytes, protection) = (length * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: the kernel picks a free address.
-        let address = unsafe { map(0, bytes, protection, sharing | libc::MAP_NORESERVE) }?;
+        let address = unsafe {
+            map(
+                crate::mapping::address_aside(bytes),
+                bytes,
+                protection,
+                sharing | libc::MAP_NORESERVE,
+            )
+        }?;
         Ok(Self { address, length, items: PhantomData })
     }
 }

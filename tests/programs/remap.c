@@ -54,6 +54,14 @@ CASE(moving_fetches_nothing) {
     CHECK(statistic("pages_fetched") - before < 64 && holds(target, 16 * MIB, 1));
 }
 
+/* With one thread, nothing else should map memory meanwhile. */
+CASE(an_unmapped_range_stays_free) {
+    char *memory = map(64 * MIB), *hole = map_as(NULL, 256 * MIB, PROT_NONE, 0);
+    CHECK(munmap(hole, 256 * MIB) == 0);
+    fill(memory, 64 * MIB, 1);
+    CHECK(map_as(hole, 256 * MIB, READ_WRITE, MAP_FIXED_NOREPLACE) == hole && holds(memory, 64 * MIB, 1));
+}
+
 static void *idle(void *unused) {
     pause();
     return unused;

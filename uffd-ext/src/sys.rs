@@ -1,6 +1,7 @@
 //! System calls made without libc, whose wrappers farmem interposes. None touches `errno`.
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("farmem runs on x86-64 Linux only");
@@ -64,12 +65,25 @@ pub unsafe fn madvise(extent: crate::Extent, advice: i32) -> Result<()> {
     unsafe { call(libc::SYS_madvise, [extent.start, extent.bytes, int(advice)]) }.map(drop)
 }
 
+/// An address to suggest for a mapping of our own, far from where the kernel puts the program's.
+///
+/// A program with one thread may unmap a range and count on finding it free later.
+pub fn address_aside(bytes: usize) -> usize {
+    const ZONE_START: usize = 0x5000_0000_0000;
+    const ZONE_BYTES: usize = 1 << 40;
+    static USED: AtomicUsize = AtomicUsize::new(0);
+    let random = (&raw const USED).addr() & !(crate::PAGE_BYTES - 1);
+    let used = USED.fetch_add(bytes.next_multiple_of(crate::PAGE_BYTES), Relaxed);
+    ZONE_START + random.wrapping_add(used) % ZONE_BYTES
+}
+
 /// Maps `bytes` of private, zeroed memory that costs nothing until it is touched.
 pub fn map_anonymous(bytes: usize) -> Result {
     let protection = int(libc::PROT_READ | libc::PROT_WRITE);
     let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE);
     // SAFETY: the kernel picks an unused address.
-    let start = unsafe { call(libc::SYS_mmap, [0, bytes, protection, flags, int(-1)]) }?;
+    let start =
+        unsafe { call(libc::SYS_mmap, [address_aside(bytes), bytes, protection, flags, int(-1)]) }?;
     // SAFETY: this advice changes no contents. Without huge pages in the kernel it fails harmlessly.
     let _ = unsafe { madvise(crate::Extent { start, bytes }, libc::MADV_NOHUGEPAGE) };
     Ok(start)

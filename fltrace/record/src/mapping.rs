@@ -14,9 +14,10 @@ impl Mapping {
     pub fn new(fd: RawFd, offset: u64, bytes: usize, protection: i32) -> io::Result<Self> {
         let (protection, flags, fd) =
             (i64::from(protection), i64::from(libc::MAP_SHARED), i64::from(fd));
+        let aside = farmem_store::mapping::address_aside(bytes);
         // SAFETY: without `MAP_FIXED`, a new mapping disturbs no other.
         let result =
-            unsafe { libc::syscall(libc::SYS_mmap, 0usize, bytes, protection, flags, fd, offset) };
+            unsafe { libc::syscall(libc::SYS_mmap, aside, bytes, protection, flags, fd, offset) };
         let address = usize::try_from(result).map_err(|_| io::Error::last_os_error())?;
         Ok(Self { address, bytes })
     }
