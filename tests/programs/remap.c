@@ -181,8 +181,9 @@ CASE(growth_from_before_paging) {
     CHECK(holds(memory, PAGE, 1));
 }
 
+/* The closed pages keep out other neighbours; see docs/compatibility.md. */
 CASE(neighbours_merge_into_one_mapping) {
-    char *memory = map_as(NULL, MIB, PROT_NONE, 0);
+    char *memory = map_as(NULL, MIB + 2 * PAGE, PROT_NONE, 0) + PAGE;
     for (size_t at = 0; at < MIB; at += MIB / 4) {
         map_as(memory + at, MIB / 4, READ_WRITE, MAP_FIXED);
         fill_far(memory, at + MIB / 4, 1);
