@@ -1,6 +1,6 @@
 //! Arrays of atomics that cost memory only where they are touched.
 
-use crate::mapping::{map, unmap};
+use crate::mapping::{address_aside, map, unmap};
 use std::io;
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -27,14 +27,8 @@ impl<T: FromZeros> Zeroed<T> {
         };
         let (bytes, protection) = (length * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE);
         // SAFETY: the kernel picks a free address.
-        let address = unsafe {
-            map(
-                crate::mapping::address_aside(bytes),
-                bytes,
-                protection,
-                sharing | libc::MAP_NORESERVE,
-            )
-        }?;
+        let address =
+            unsafe { map(address_aside(bytes), bytes, protection, sharing | libc::MAP_NORESERVE) }?;
         Ok(Self { address, length, items: PhantomData })
     }
 }

@@ -54,17 +54,20 @@ impl Costs {
         WRITTEN.store(average, Relaxed);
     }
 
+    fn moves_are_fast(&self) -> bool {
+        self.slow_moves < ONE / 2
+    }
+
     pub fn move_pays(&mut self, pages: usize) -> bool {
         self.choices = self.choices.wrapping_add(1);
         pages >= LONG_RUN_PAGES
-            || self.slow_moves < ONE / 2
+            || self.moves_are_fast()
             || self.choices.is_multiple_of(PROBE_PERIOD)
     }
 
     /// Whether to recycle frames for pages that could be protected. Those that are `passing` leave in runs.
     pub fn recycling_pays(&self, pages: usize, passing: bool) -> bool {
-        pages >= LONG_RUN_PAGES
-            || self.slow_moves < ONE / 2 && (passing || pages >= RECYCLED_RUN_PAGES)
+        pages >= LONG_RUN_PAGES || self.moves_are_fast() && (passing || pages >= RECYCLED_RUN_PAGES)
     }
 
     pub fn protection_pays(&self, pages: usize) -> bool {

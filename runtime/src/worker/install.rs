@@ -45,7 +45,7 @@ impl Worker {
     }
 
     /// Whether pages that a hint reads come in write-protected. Their writes are hinted too, so they
-    /// seldom trap, and the pages leave by the vector with no fingerprint. Long runs recycle frames.
+    /// seldom trap, and the pages leave by the vector with no fingerprint. Runs and scans recycle frames.
     fn protects_hinted(&self, pages: usize, want: Want, standing: Standing) -> bool {
         let recycles = self.moves_in() && self.costs.recycling_pays(pages, standing.passing);
         want.hinted && !want.write && !recycles && self.costs.protection_pays(pages)
