@@ -162,6 +162,32 @@ pub trait Store: Send + Sync {
     fn health(&self) -> Vec<ServerHealth> {
         Vec::new()
     }
+
+    /// The RAM that the store holds in this process, and that counts against the budget: compressed
+    /// pages, tables, the buffers of lanes and a share for those of sockets. The embedded store's
+    /// slabs are not part of it. It costs an atomic load or two, and any write or `poll` may change it.
+    fn local_bytes(&self) -> usize {
+        0
+    }
+
+    /// Says how much RAM the whole process may hold now, [`Store::local_bytes`] included.
+    ///
+    /// It never waits. A store that keeps pages in RAM picks its share of this, and moves the excess
+    /// down within `poll` of [`LaneKind::Bulk`] lanes, whose `arm` asks for that.
+    fn set_allowance(&self, _bytes: usize) {}
+
+    /// Says that nobody wants the contents of `pages` slots from `first`, all in one slab.
+    ///
+    /// Call it when no write of them is in flight and before they can be written again, as when
+    /// they are marked free. It may be called under the caller's own locks and for one slot at a
+    /// time: it takes no lock, allocates nothing and makes no system call. Slabs that a fork shares
+    /// are no exception. Leaving it out costs only room, until the slot is rewritten or released.
+    fn discard(&self, _first: Slot, _pages: u32) {}
+
+    /// What is kept where, for display.
+    fn usage(&self) -> Usage {
+        Usage::default()
+    }
 }
 
 pub(crate) fn cannot_share(why: &str) -> Error {
@@ -221,6 +247,12 @@ pub trait Lane: Send {
         None
     }
 
+    /// Whether a read of `slot` would now wait for a server or a disk. If not, it completes at the
+    /// next `poll`, and reading ahead hides no delay. The answer affects speed only.
+    fn takes_round_trip(&self, slot: Slot) -> bool {
+        self.address_of(slot).is_none()
+    }
+
     /// Prepares to sleep: appends the descriptors and `poll(2)` events that signal progress, and
     /// returns the longest time to sleep before the next `poll`, which is zero if work is ready.
     fn arm(&mut self, watch: &mut Vec<(RawFd, i16)>) -> Duration;
@@ -235,4 +267,30 @@ pub struct ServerHealth {
     pub up: bool,
     /// The slabs that this process keeps there.
     pub slabs: u32,
+}
+
+/// What one process keeps in each tier. Traffic is counted from its start, or from its `fork`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Compressed RAM.
+    pub compressed: TierUsage,
+    /// Memory servers and Redis.
+    pub servers: TierUsage,
+    /// Files.
+    pub disk: TierUsage,
+}
+
+/// What one tier holds, and what has moved to and from it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TierUsage {
+    /// The size that the pages now in it have in the program.
+    pub page_bytes: u64,
+    /// The room that they take, with gaps and replicas.
+    pub held_bytes: u64,
+    /// The bytes sent to it, after compression and with replicas.
+    pub written_bytes: u64,
+    /// The bytes taken from it, before decompression.
+    pub read_bytes: u64,
 }

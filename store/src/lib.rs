@@ -37,6 +37,7 @@ pub mod socket;
 pub mod wire;
 
 pub use error::{Error, ErrorKind, Result};
+pub use file::default_spill_directory;
 pub use interface::*;
 pub use options::{Options, Prepared, connect};
 pub use populate::FreshSlab;

@@ -5,8 +5,11 @@
 //! each, the number of its fork. That tells an ancestor which released slabs are still needed.
 
 mod aio;
+mod directory;
 mod space;
 mod volume;
+
+pub use directory::default_spill_directory;
 
 use crate::descriptors::{Sheltered, write_standard_error};
 use crate::link::{Attach, Command, Entry, Fault, Link, Reply, Status, Transport, Verb, Vitals};
