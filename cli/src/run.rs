@@ -1,6 +1,6 @@
 //! `farmem run`: becomes the program, with the runtime preloaded.
 
-use farmem_launch::{Error, Flags, Launch};
+use farmem_launch::{Error, Flags, JobFlags, Launch};
 use std::ffi::OsString;
 use std::process::ExitCode;
 
@@ -13,6 +13,9 @@ failures exit 125; 126 means that the program cannot be run, and 127 that it was
 )]
 pub(crate) struct Arguments {
     #[command(flatten)]
+    job: JobFlags,
+
+    #[command(flatten)]
     flags: Flags,
 
     #[command(flatten)]
@@ -24,7 +27,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
-    let launch = Launch::prepare(&arguments.flags)?;
+    let launch = Launch::prepare_job(&arguments.flags, &arguments.job)?;
     let mut command = launch.command(&arguments.command[0], &arguments.command[1..]);
     arguments.tape.apply(&launch.settings, &mut command)?;
     Ok(farmem_launch::exec(command))

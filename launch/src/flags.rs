@@ -1,6 +1,6 @@
 //! The flags that every launching command shares. Each one overrides a variable.
 
-use farmem_settings::{Error, Policy, Settings, var};
+use farmem_settings::{Error, JobSettings, Policy, Settings, var};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
@@ -75,11 +75,21 @@ impl Flags {
 
     /// The settings that these flags and the environment give together.
     pub fn settings(&self) -> Result<Settings, Error> {
+        match self.settings_with(&self.variables())? {
+            (settings, JobSettings { local_bytes: Some(_), .. }) => Ok(settings),
+            _ => Err(no_budget()),
+        }
+    }
+
+    /// The settings of the variables that are `given`, and of the environment for the rest.
+    pub(crate) fn settings_with(
+        &self,
+        given: &[(&'static str, OsString)],
+    ) -> Result<(Settings, JobSettings), Error> {
         // `--server "$UNSET"` must not fall back on the embedded store unnoticed.
         if self.servers.iter().any(|urls| urls.split(',').all(|url| url.trim().is_empty())) {
             return Err(Error::new("--server is empty", "give a URL, such as tcp://HOST:PORT"));
         }
-        let given = self.variables();
         let lookup = |wanted: &str| {
             let flag = given.iter().find(|(name, _)| *name == wanted);
             flag.map(|(_, value)| value.clone()).or_else(|| std::env::var_os(wanted))
@@ -91,10 +101,14 @@ impl Flags {
             }
             error
         };
-        Settings::from_variables(lookup).map_err(name_the_flag)?.ok_or_else(|| {
-            Error::new("no budget of local memory", "give --local SIZE, such as --local 512M")
-        })
+        let settings = Settings::from_variables(lookup).map_err(name_the_flag)?;
+        let job = JobSettings::from_variables(lookup).map_err(name_the_flag)?;
+        Ok((settings.ok_or_else(no_budget)?, job))
     }
+}
+
+fn no_budget() -> Error {
+    Error::new("no budget of local memory", "give --local SIZE, such as --local 512M")
 }
 
 /// Commas separate servers, except for those in a password or the name of a directory.

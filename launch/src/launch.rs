@@ -1,7 +1,7 @@
 //! The checks before a run, and the command that starts it.
 
-use crate::{Flags, inheritance, library, reach, stats, warn};
-use farmem_settings::{Error, Settings, var};
+use crate::{Flags, JobFlags, inheritance, library, reach, stats, warn};
+use farmem_settings::{Error, JobSettings, Settings, Spill, var};
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
@@ -15,6 +15,8 @@ const PRELOAD: &str = "LD_PRELOAD";
 pub struct Launch {
     /// The settings that the program will see.
     pub settings: Settings,
+    /// The rest of them.
+    pub job_settings: JobSettings,
     variables: Vec<(&'static str, OsString)>,
 }
 
@@ -22,7 +24,18 @@ impl Launch {
     /// Checks the settings, the right to a userfaultfd and the servers, finds the library, and
     /// creates the statistics file. Call it before starting any thread.
     pub fn prepare(flags: &Flags) -> Result<Self, Error> {
-        let mut settings = flags.settings()?;
+        flags.settings()?;
+        Self::prepare_job(flags, &JobFlags::default())
+    }
+
+    /// As [`prepare`](Self::prepare), but without a budget the whole job shares one limit.
+    pub fn prepare_job(flags: &Flags, job_flags: &JobFlags) -> Result<Self, Error> {
+        let mut variables = job_flags.variables_with(flags)?;
+        let (mut settings, mut job_settings) = flags.settings_with(&variables)?;
+        if let Spill::Directory(directory) = &mut job_settings.spill {
+            *directory = absolute(directory)?;
+            variables.push((var::SPILL, directory.clone().into()));
+        }
         // The program may change directory before a process of it reads these.
         for path in [&mut settings.key_file, &mut settings.tape, &mut settings.stats] {
             *path = path.as_deref().map(absolute).transpose()?;
@@ -35,7 +48,6 @@ impl Launch {
             settings.stats = settings.stats.as_deref().map(stats::create).transpose()?;
         }
 
-        let mut variables = flags.variables();
         let paths = [
             (var::KEY_FILE, &settings.key_file),
             (var::TAPE, &settings.tape),
@@ -45,7 +57,7 @@ impl Launch {
             .extend(paths.iter().filter_map(|&(name, path)| Some((name, path.clone()?.into()))));
         variables.push((var::SESSION, std::process::id().to_string().into()));
         variables.push((PRELOAD, preload_list(&library)));
-        Ok(Self { settings, variables })
+        Ok(Self { settings, job_settings, variables })
     }
 
     /// The command that runs `program` under the runtime. Warns if the runtime cannot reach it.

@@ -102,6 +102,6 @@ pub(crate) fn parse_switch(text: &str) -> Result<bool, Error> {
     }
 }
 
-fn normalized(name: &str) -> String {
+pub(crate) fn normalized(name: &str) -> String {
     name.trim().to_ascii_lowercase().replace('_', "-")
 }

@@ -1,7 +1,7 @@
 //! The settings of a run, read from the `FARMEM_*` variables.
 
 use crate::choices::parse_switch;
-use crate::{Disabled, Error, MIN_LOCAL_BYTES, Policy, size, var};
+use crate::{Disabled, Error, MIN_LOCAL_BYTES, NO_BUDGET_BYTES, Policy, size, var};
 use std::ffi::OsString;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
@@ -12,7 +12,8 @@ const DEFAULT_LRU_LISTS: u8 = 4;
 /// How a program is to be run.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Settings {
-    /// The budget of local memory of each process, at least [`MIN_LOCAL_BYTES`].
+    /// The budget of local memory of each process, at least [`MIN_LOCAL_BYTES`]. It is
+    /// [`NO_BUDGET_BYTES`] in a job that has only a shared limit.
     pub local_bytes: u64,
     /// Server URLs. None means the embedded store.
     pub servers: Vec<String>,
@@ -39,17 +40,19 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Reads this process's environment. `None` means that no budget is set.
+    /// Reads this process's environment. `None` means that neither budget nor limit is set.
     pub fn from_env() -> Result<Option<Self>, Error> {
         Self::from_variables(|name| std::env::var_os(name))
     }
 
-    /// Reads the variables that `lookup` gives. `None` means that no budget is set.
+    /// Reads the variables that `lookup` gives. `None` means that neither budget nor limit is set.
     pub fn from_variables(
         lookup: impl Fn(&str) -> Option<OsString>,
     ) -> Result<Option<Self>, Error> {
         let variables = Variables(&lookup);
-        let Some(local_bytes) = variables.parsed(var::LOCAL, parse_budget)? else {
+        let under_a_limit = variables.get(var::LIMIT).map(|_| NO_BUDGET_BYTES);
+        let Some(local_bytes) = variables.parsed(var::LOCAL, parse_budget)?.or(under_a_limit)
+        else {
             return Ok(None);
         };
         Ok(Some(Self {
@@ -106,10 +109,10 @@ fn parse_servers(list: &str) -> Result<Vec<String>, Error> {
     Ok(urls)
 }
 
-struct Variables<'a>(&'a dyn Fn(&str) -> Option<OsString>);
+pub(crate) struct Variables<'a>(pub(crate) &'a dyn Fn(&str) -> Option<OsString>);
 
 impl Variables<'_> {
-    fn get(&self, name: &str) -> Option<OsString> {
+    pub(crate) fn get(&self, name: &str) -> Option<OsString> {
         self.0(name).filter(|value| !value.is_empty())
     }
 
@@ -117,7 +120,7 @@ impl Variables<'_> {
         self.get(name).map(PathBuf::from)
     }
 
-    fn parsed<T>(
+    pub(crate) fn parsed<T>(
         &self,
         name: &str,
         parse: impl Fn(&str) -> Result<T, Error>,

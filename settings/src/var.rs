@@ -1,7 +1,17 @@
 //! The names of the environment variables. An empty variable counts as unset.
 
-/// The budget of local memory. Without it the runtime does nothing.
+/// Each process's budget of local memory. Without it or [`LIMIT`] the runtime does nothing.
 pub const LOCAL: &str = "FARMEM_LOCAL";
+/// The limit that the whole job shares: `auto`, a size or a percentage.
+pub const LIMIT: &str = "FARMEM_LIMIT";
+/// The directory of the disk tier, or `auto` or `off`.
+pub const SPILL: &str = "FARMEM_SPILL";
+/// Keeps shared memory off the disk, where it would not be encrypted.
+pub const NO_SPILL_SHARED: &str = "FARMEM_NO_SPILL_SHARED";
+/// How pages are compressed: `auto`, `lz4`, `zstd` or `off`.
+pub const COMPRESS: &str = "FARMEM_COMPRESS";
+/// Switches runahead off.
+pub const NO_RUNAHEAD: &str = "FARMEM_NO_RUNAHEAD";
 /// Server URLs, separated by commas.
 pub const SERVER: &str = "FARMEM_SERVER";
 /// How many servers hold each page.

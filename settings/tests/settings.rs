@@ -1,5 +1,6 @@
 //! Sizes and variables, as people type them.
 
+use farmem_settings::{Compress, JobSettings, Limit, NO_BUDGET_BYTES, Spill};
 use farmem_settings::{Disabled, Error, Policy, Settings, parse_budget, size, var};
 
 const MIB: u64 = 1 << 20;
@@ -99,4 +100,38 @@ fn a_bad_value_names_its_variable() {
         let error = read(&[(var::LOCAL, "1G"), (name, value)]).unwrap_err();
         assert!(error.cause.starts_with(name), "{error}");
     }
+}
+
+fn read_job(variables: &[(&str, &str)]) -> Result<JobSettings, Error> {
+    JobSettings::from_variables(|wanted| {
+        variables.iter().find(|(name, _)| *name == wanted).map(|(_, value)| value.into())
+    })
+}
+
+#[test]
+fn a_limit_is_a_size_a_share_or_automatic() {
+    let good = [
+        ("AUTO", Limit::Auto),
+        ("0.5G", Limit::Bytes(512 * MIB)),
+        ("12.5 %", Limit::PerMille(125)),
+    ];
+    for (text, limit) in good {
+        assert_eq!((text.parse(), limit.to_string().parse()), (Ok(limit), Ok(limit)));
+    }
+    for text in ["0%", "101%", "-5%", "nan%", "%", "80", "1M", "half"] {
+        assert!(
+            read_job(&[(var::LIMIT, text)]).unwrap_err().cause.starts_with(var::LIMIT),
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn tiers_are_on_under_a_limit_and_otherwise_only_if_asked_for() {
+    let tiers = |variables| read_job(variables).map(|it| (it.spill, it.compress, it.spill_shared));
+    assert_eq!(tiers(&[(var::LIMIT, "auto")]), Ok((Spill::Auto, Compress::Auto, true)));
+    assert_eq!(tiers(&[(var::LOCAL, "1G")]), Ok((Spill::Off, Compress::Off, false)));
+    let asked = [(var::SPILL, "/d"), (var::COMPRESS, "LZ4"), (var::NO_SPILL_SHARED, "1")];
+    assert_eq!(tiers(&asked), Ok((Spill::Directory("/d".into()), Compress::Lz4, false)));
+    assert_eq!(read(&[(var::LIMIT, "1G")]).unwrap().unwrap().local_bytes, NO_BUDGET_BYTES);
 }

@@ -61,7 +61,7 @@ fn flags_become_variables_with_absolute_paths_and_beat_them() {
 fn mistakes_exit_125_before_the_program_starts() {
     let absent = format!("127.0.0.1:{}", free_port());
     let mistakes: [(&[&str], &str); 11] = [
-        (&[], "--local"),
+        (&["--limit", "120%"], "--limit: \"120%\" is not a share"),
         (&["--local", "lots"], "--local: \"lots\" is not a size"),
         (&["--local", "-1G"], "not a size"),
         (&["--local", "1M"], "minimum is 4 MiB"),
