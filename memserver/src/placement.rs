@@ -7,6 +7,8 @@
 
 use crate::trial::{Trial, WAKE_UP};
 use farmem_store::wire::{NO_CPU, Request};
+use farmem_sys::cpus::Cpus;
+use farmem_sys::thread;
 use std::time::{Duration, Instant};
 
 /// About what falling asleep and being woken would cost.
@@ -22,7 +24,7 @@ enum Rule {
 
 pub struct Placement {
     rule: Rule,
-    allowed: libc::cpu_set_t,
+    allowed: Cpus,
     client_cpu: u16,
     /// The pages that were asked for since the last wait.
     pages: u32,
@@ -34,21 +36,16 @@ pub struct Placement {
 
 impl Placement {
     pub fn new(is_local: bool, is_demand: bool) -> Self {
-        // SAFETY: zeros are an empty set, which the call fills.
-        let (known, allowed) = unsafe {
-            let mut set = std::mem::zeroed();
-            (libc::sched_getaffinity(0, size_of_val(&set), &raw mut set) == 0, set)
-        };
-        let rule = match (is_local && known, is_demand) {
+        let allowed = Cpus::allowed();
+        let rule = match (is_local && allowed.count() > 0, is_demand) {
             (false, _) => Rule::Anywhere,
             (true, true) => Rule::Follow,
             (true, false) => Rule::Avoid,
         };
         if is_demand {
-            farmem_store::host::shorten_time_slice();
+            thread::shorten_time_slice();
         }
-        // SAFETY: it only reads the set.
-        let has_choice = rule == Rule::Follow && unsafe { libc::CPU_COUNT(&allowed) } > 1;
+        let has_choice = rule == Rule::Follow && allowed.count() > 1;
         let trial = has_choice.then(Trial::default);
         Self { rule, allowed, client_cpu: NO_CPU, pages: 0, trial, awake_at: None }
     }
@@ -64,19 +61,11 @@ impl Placement {
 
     #[cold]
     fn move_for(&self, cpu: usize) {
-        let mut set = self.allowed;
-        // SAFETY: `cpu` is within the set, and the kernel refuses a set that is empty.
-        unsafe {
-            if cpu < 8 * size_of_val(&set) && libc::CPU_ISSET(cpu, &set) {
-                if self.rule == Rule::Follow {
-                    libc::CPU_ZERO(&mut set);
-                    libc::CPU_SET(cpu, &mut set);
-                } else {
-                    libc::CPU_CLR(cpu, &mut set);
-                }
-            }
-            libc::sched_setaffinity(0, size_of_val(&set), &raw const set);
-        }
+        // The kernel refuses a set that is empty.
+        match (self.allowed.contains(cpu), self.rule) {
+            (true, Rule::Follow) => Cpus::only(cpu).confine(0),
+            _ => self.allowed.without(cpu).confine(0),
+        };
     }
 
     /// Begins a wait for the client. Gives the time until which to look before sleeping.
@@ -84,7 +73,7 @@ impl Placement {
         let Some(trial) = &mut self.trial else {
             return (self.rule != Rule::Follow).then(|| Instant::now() + SPIN);
         };
-        let clocks = || (Instant::now(), cpu_time());
+        let clocks = || (Instant::now(), thread::cpu_time(0));
         let now = trial.is_on().then(clocks);
         let before = std::mem::replace(&mut self.awake_at, now);
         trial.note(
@@ -103,11 +92,4 @@ impl Placement {
     pub fn note_sleep(&mut self) {
         self.awake_at = None;
     }
-}
-
-fn cpu_time() -> Duration {
-    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: `time` is valid for the write.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
-    Duration::new(time.tv_sec.cast_unsigned(), time.tv_nsec.try_into().unwrap_or(0))
 }

@@ -7,14 +7,8 @@ use farmem_store::descriptors::Sheltered;
 use std::ffi::{c_int, c_long, c_uint};
 use std::os::fd::{FromRawFd, OwnedFd};
 
-std::arch::global_asm!(
-    ".globl __wrap_eventfd, __wrap_epoll_create1",
-    ".hidden __wrap_eventfd, __wrap_epoll_create1",
-    "__wrap_eventfd: jmp {eventfd}",
-    "__wrap_epoll_create1: jmp {epoll_create1}",
-    eventfd = sym eventfd,
-    epoll_create1 = sym epoll_create1,
-);
+farmem_sys::define_link_wrapper!(eventfd);
+farmem_sys::define_link_wrapper!(epoll_create1);
 
 extern "C" fn eventfd(count: c_uint, flags: c_int) -> c_int {
     // SAFETY: the call takes no pointer.

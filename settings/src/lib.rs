@@ -23,4 +23,4 @@ pub const MIN_LOCAL_BYTES: u64 = 4 << 20;
 pub const NO_BUDGET_BYTES: u64 = 1 << 50;
 
 /// The exit status of farmem's own failures, as for `env`.
-pub const FAILURE_STATUS: i32 = 125;
+pub const FAILURE_STATUS: i32 = farmem_sys::report::FAILURE_STATUS;

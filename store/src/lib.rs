@@ -2,7 +2,6 @@
 //!
 //! The hidden modules are shared with the memory server and the tests, and may change.
 
-pub mod descriptors;
 mod embedded;
 mod error;
 mod file;
@@ -37,6 +36,7 @@ pub mod socket;
 pub mod wire;
 
 pub use error::{Error, ErrorKind, Result};
+pub use farmem_sys::descriptors;
 pub use file::default_spill_directory;
 pub use interface::*;
 pub use options::{Options, Prepared, connect};

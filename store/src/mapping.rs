@@ -1,25 +1,12 @@
 //! Slab-sized mappings on huge-page boundaries.
-//!
-//! These use bare system calls, because the preloaded library interposes libc's wrappers.
 
 use crate::SLAB_BYTES;
-use libc::{c_int, c_long};
+use farmem_sys::Extent;
+pub use farmem_sys::HUGE_BYTES;
+pub use farmem_sys::memory::address_aside;
+use farmem_sys::memory::{madvise, map_aside, map_at, munmap};
+use libc::c_int;
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-
-/// The size of a huge page.
-pub const HUGE_BYTES: usize = 2 << 20;
-
-/// An address to suggest for a mapping, so that it does not land in a range that the program has
-/// unmapped and means to map again.
-pub fn address_aside(bytes: usize) -> usize {
-    const ZONE_START: usize = 0x5100_0000_0000;
-    const ZONE_BYTES: usize = 4 << 40;
-    static USED: AtomicUsize = AtomicUsize::new(0);
-    let random = (&raw const USED).addr() & !(HUGE_BYTES - 1);
-    let used = USED.fetch_add(bytes.min(ZONE_BYTES).next_multiple_of(HUGE_BYTES), Relaxed);
-    ZONE_START + random.wrapping_add(used) % ZONE_BYTES
-}
 
 /// An address range of [`SLAB_BYTES`] that can be read at every moment until it is dropped.
 #[derive(Debug)]
@@ -31,11 +18,9 @@ impl Mapping {
     /// A range with no memory behind it.
     pub fn reserve() -> io::Result<Self> {
         let padded = SLAB_BYTES + HUGE_BYTES;
-        let hint = address_aside(padded);
-        // SAFETY: the kernel picks a free address, and only the padding is unmapped.
+        let start = map_aside(padded, libc::PROT_READ, libc::MAP_PRIVATE | libc::MAP_NORESERVE)?;
+        // SAFETY: only the padding is unmapped.
         unsafe {
-            let start =
-                map(hint, padded, libc::PROT_READ, libc::MAP_PRIVATE | libc::MAP_NORESERVE)?;
             let address = start.next_multiple_of(HUGE_BYTES);
             unmap(start, address - start);
             unmap(address + SLAB_BYTES, start + HUGE_BYTES - address);
@@ -74,8 +59,10 @@ impl Mapping {
     }
 
     fn replace(&self, protection: c_int, flags: c_int) -> io::Result<()> {
+        let extent = Extent { start: self.address, bytes: SLAB_BYTES };
         // SAFETY: we own the range, and hand out only raw pointers into it.
-        unsafe { map(self.address, SLAB_BYTES, protection, flags | libc::MAP_FIXED) }.map(drop)
+        unsafe { map_at(extent, protection, flags | libc::MAP_FIXED) }?;
+        Ok(())
     }
 }
 
@@ -86,28 +73,15 @@ impl Drop for Mapping {
     }
 }
 
-pub(crate) unsafe fn map(
-    address: usize,
-    bytes: usize,
-    protection: c_int,
-    flags: c_int,
-) -> io::Result<usize> {
-    let (protection, flags) = (c_long::from(protection), c_long::from(flags | libc::MAP_ANONYMOUS));
-    // SAFETY: the caller owns whatever a fixed mapping replaces.
-    let start =
-        unsafe { libc::syscall(libc::SYS_mmap, address, bytes, protection, flags, -1_i64, 0_i64) };
-    usize::try_from(start).map_err(|_| io::Error::last_os_error())
-}
-
 pub(crate) unsafe fn unmap(address: usize, bytes: usize) {
     if bytes > 0 {
         // SAFETY: the caller owns the range.
-        unsafe { libc::syscall(libc::SYS_munmap, address, bytes) };
+        let _ = unsafe { munmap(Extent { start: address, bytes }) };
     }
 }
 
 /// Says whether the kernel took the advice.
 pub(crate) unsafe fn advise(address: usize, bytes: usize, advice: c_int) -> bool {
     // SAFETY: the caller owns the range.
-    unsafe { libc::syscall(libc::SYS_madvise, address, bytes, advice) == 0 }
+    unsafe { madvise(Extent { start: address, bytes }, advice) }.is_ok()
 }

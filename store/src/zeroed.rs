@@ -1,6 +1,7 @@
 //! Arrays of atomics that cost memory only where they are touched.
 
-use crate::mapping::{address_aside, map, unmap};
+use crate::mapping::unmap;
+use farmem_sys::memory::{READ_WRITE, map_aside};
 use std::io;
 use std::marker::PhantomData;
 use std::ops::Deref;
@@ -25,10 +26,8 @@ impl<T: FromZeros> Zeroed<T> {
             AtFork::Copied => libc::MAP_PRIVATE,
             AtFork::Shared => libc::MAP_SHARED,
         };
-        let (bytes, protection) = (length * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE);
-        // SAFETY: the kernel picks a free address.
         let address =
-            unsafe { map(address_aside(bytes), bytes, protection, sharing | libc::MAP_NORESERVE) }?;
+            map_aside(length * size_of::<T>(), READ_WRITE, sharing | libc::MAP_NORESERVE)?;
         Ok(Self { address, length, items: PhantomData })
     }
 }

@@ -10,31 +10,7 @@ pub mod sys;
 mod unmap;
 
 pub use access::{DEVICE_PATH, OpenError, open, open_device};
+pub use farmem_sys::{Extent, PAGE_BYTES};
 pub use features::Features;
 pub use handle::{Fault, FaultKind, Protected, Short, Uffd, Wake};
 pub use unmap::{Unmapped, open_own_pidfd, unmap};
-
-/// The size of a page.
-pub const PAGE_BYTES: usize = 4096;
-
-/// A page-aligned range of addresses, laid out like `struct iovec` and `struct uffdio_range`.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Extent {
-    /// The first address.
-    pub start: usize,
-    /// The length.
-    pub bytes: usize,
-}
-
-impl Extent {
-    /// `pages` pages from `start`.
-    pub const fn pages(start: usize, pages: usize) -> Self {
-        Self { start, bytes: pages * PAGE_BYTES }
-    }
-
-    /// The first address past the range.
-    pub const fn end(self) -> usize {
-        self.start + self.bytes
-    }
-}

@@ -2,7 +2,7 @@
 
 use crate::Extent;
 use crate::sys::{self, Result, int};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 
 const MAX_VECTOR: usize = 1024;
 
@@ -19,11 +19,8 @@ pub struct Unmapped {
 
 /// A descriptor for this process, for [`unmap`].
 pub fn open_own_pidfd() -> Result<OwnedFd> {
-    // SAFETY: the call takes no pointer, and its result is a new descriptor.
-    unsafe {
-        let fd = sys::call(libc::SYS_pidfd_open, [std::process::id() as usize])?;
-        Ok(OwnedFd::from_raw_fd(fd.try_into().expect("descriptors fit an int")))
-    }
+    // SAFETY: the call takes no pointer.
+    unsafe { farmem_sys::call_for_descriptor(libc::SYS_pidfd_open, [std::process::id() as usize]) }
 }
 
 /// Drops the pages of `extents`: with `process_madvise` (Linux 6.13) if `pidfd` is given and the

@@ -1,7 +1,9 @@
 //! A shared mapping of a file, made behind the back of the interposed `mmap`.
 
+use farmem_sys::Extent;
+use farmem_sys::memory::{map_file, munmap};
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{BorrowedFd, RawFd};
 
 /// Unmapped on drop.
 #[derive(Debug)]
@@ -12,13 +14,9 @@ pub struct Mapping {
 
 impl Mapping {
     pub fn new(fd: RawFd, offset: u64, bytes: usize, protection: i32) -> io::Result<Self> {
-        let (protection, flags, fd) =
-            (i64::from(protection), i64::from(libc::MAP_SHARED), i64::from(fd));
-        let aside = farmem_store::mapping::address_aside(bytes);
-        // SAFETY: without `MAP_FIXED`, a new mapping disturbs no other.
-        let result =
-            unsafe { libc::syscall(libc::SYS_mmap, aside, bytes, protection, flags, fd, offset) };
-        let address = usize::try_from(result).map_err(|_| io::Error::last_os_error())?;
+        let offset = usize::try_from(offset).map_err(|_| io::ErrorKind::FileTooLarge)?;
+        // SAFETY: the caller keeps the descriptor open meanwhile.
+        let address = map_file(unsafe { BorrowedFd::borrow_raw(fd) }, offset, bytes, protection)?;
         Ok(Self { address, bytes })
     }
 
@@ -32,6 +30,6 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and no reference into it outlives `self`.
-        unsafe { libc::syscall(libc::SYS_munmap, self.address, self.bytes) };
+        let _ = unsafe { munmap(Extent { start: self.address, bytes: self.bytes }) };
     }
 }

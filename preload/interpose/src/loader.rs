@@ -68,21 +68,7 @@ macro_rules! prepared {
                 next::$name() as usize
             }
 
-            #[unsafe(naked)]
-            #[unsafe(no_mangle)]
-            unsafe extern "C" fn $name() {
-                std::arch::naked_asm!(
-                    "push rdi",
-                    "push rsi",
-                    "push rdx",
-                    "call {}",
-                    "pop rdx",
-                    "pop rsi",
-                    "pop rdi",
-                    "jmp rax",
-                    sym destination,
-                )
-            }
+            farmem_sys::export_trampoline!(destination: $name);
         };
     )*};
 }

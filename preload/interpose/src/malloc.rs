@@ -4,26 +4,15 @@ use crate::callers::need_local;
 use crate::heap::{self, NATURAL_ALIGN};
 use farmem_runtime::hinted::prefault;
 use farmem_runtime::process::{local_heap, shield};
+use farmem_sys::export_with_caller;
 use farmem_uffd::PAGE_BYTES;
-use std::arch::naked_asm;
 use std::ffi::{c_int, c_void};
 use std::ptr::null_mut;
 use tikv_jemalloc_sys as jemalloc;
 
-/// Exports functions that pass their return address to `$target`, in the register `$next`.
-macro_rules! with_caller {
-    ($next:literal, $target:ident: $($name:ident),*) => {$(
-        #[unsafe(naked)]
-        #[unsafe(no_mangle)]
-        unsafe extern "C" fn $name() {
-            naked_asm!(concat!("mov ", $next, ", [rsp]"), "jmp {}", sym $target)
-        }
-    )*};
-}
-
-with_caller!("rsi", malloc_for: malloc, __libc_malloc);
-with_caller!("rdx", calloc_for: calloc, __libc_calloc);
-with_caller!("rdx", realloc_for: realloc, __libc_realloc);
+export_with_caller!(1, malloc_for: malloc, __libc_malloc);
+export_with_caller!(2, calloc_for: calloc, __libc_calloc);
+export_with_caller!(2, realloc_for: realloc, __libc_realloc);
 
 extern "C" fn malloc_for(bytes: usize, caller: usize) -> *mut c_void {
     if shield::is_inside() || need_local(caller, bytes, false) {

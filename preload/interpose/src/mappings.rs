@@ -17,11 +17,7 @@ unsafe extern "C" fn mmap(
     to_c(unsafe { space::mmap(address, bytes, protection, flags, fd, offset) })
 }
 
-#[unsafe(naked)]
-#[unsafe(no_mangle)]
-unsafe extern "C" fn mmap64() {
-    std::arch::naked_asm!("jmp {}", sym mmap)
-}
+farmem_sys::export_alias!(mmap: mmap64);
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn munmap(address: usize, bytes: usize) -> c_int {

@@ -3,7 +3,7 @@
 use crate::{clone, descriptors, fork, low_int, pinning, to_c};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
-use farmem_uffd::sys::{self, Errno};
+use farmem_uffd::sys::Errno;
 use libc::c_long;
 
 const NUMBERS: usize = 512;
@@ -46,57 +46,7 @@ static IS_WRAPPED: [bool; NUMBERS] = {
     table
 };
 
-/// The other calls get no frame of ours, since some return twice or on another stack.
-#[unsafe(naked)]
-#[unsafe(no_mangle)]
-unsafe extern "C" fn syscall() {
-    std::arch::naked_asm!(
-        ".cfi_startproc",
-        "mov eax, edi",
-        "cmp eax, {numbers}",
-        "jae 2f",
-        "lea r11, [rip + {is_wrapped}]",
-        "cmp byte ptr [r11 + rax], 0",
-        "jne {wrapped}",
-        // `clone` and `clone3` are wrapped only where they fork, and keep the caller's stack.
-        "cmp eax, {clone}",
-        "jne 3f",
-        "test esi, {not_a_fork}",
-        "jnz 2f",
-        "test rdx, rdx",
-        "jz {wrapped}",
-        "3: cmp eax, {clone3}",
-        "jne 2f",
-        "cmp rdx, 64",
-        "jb 2f",
-        "test rsi, rsi",
-        "jz 2f",
-        "test dword ptr [rsi], {not_a_fork}",
-        "jnz 2f",
-        "cmp qword ptr [rsi + {stack_field}], 0",
-        "je {wrapped}",
-        "2: mov rdi, rsi",
-        "mov rsi, rdx",
-        "mov rdx, rcx",
-        "mov r10, r8",
-        "mov r8, r9",
-        "mov r9, [rsp + 8]",
-        "syscall",
-        "mov edi, eax",
-        "cmp rax, -4095",
-        "jae {failed}",
-        "ret",
-        ".cfi_endproc",
-        numbers = const NUMBERS,
-        clone = const libc::SYS_clone,
-        clone3 = const libc::SYS_clone3,
-        not_a_fork = const clone::NOT_A_FORK,
-        stack_field = const clone::STACK_FIELD * 8,
-        is_wrapped = sym IS_WRAPPED,
-        wrapped = sym wrapped,
-        failed = sym failed,
-    )
-}
+farmem_sys::export_syscall!(IS_WRAPPED, wrapped, failed, clone::NOT_A_FORK, clone::STACK_FIELD * 8);
 
 extern "C" fn failed(negated_errno: i32) -> isize {
     crate::fail(-negated_errno)
@@ -115,7 +65,7 @@ unsafe extern "C" fn wrapped(
     let [int_a, int_b, int_c, int_d, int_e] = [a, b, c, d, e].map(low_int);
     // SAFETY: each arm has the contract of the system call that was asked for.
     unsafe {
-        let direct = || sys::call(number, [a, b, c, d, e, f]);
+        let direct = || farmem_sys::forward(number, [a, b, c, d, e, f]);
         to_c(match number {
             libc::SYS_mmap => space::mmap(a, b, int_c, int_d, int_e, f),
             libc::SYS_munmap => space::munmap(a, b),

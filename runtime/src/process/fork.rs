@@ -9,7 +9,7 @@
 //! 3. [`seal`], after which no fault is served;
 //! 4. fork, and call [`parent`] or [`child`].
 
-use super::{crew, foreign_malloc, local_heap, owner, report, setup, shield};
+use super::{foreign_malloc, local_heap, owner, report, setup, shield};
 use crate::control::Inheritance;
 use crate::ledger::Ledger;
 use crate::pager::Pager;
@@ -17,11 +17,12 @@ use crate::pages::Run;
 use crate::space::{self, Space};
 use farmem_store::Heir;
 use farmem_store::descriptors::Snapshot;
+use farmem_sys::registry;
 use farmem_uffd::sys;
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
+use std::sync::RwLockWriteGuard;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{MutexGuard, RwLockWriteGuard};
 use std::time::Duration;
 
 /// How much of a stack that is on the heap must be resident, below and above the caller's frame.
@@ -33,7 +34,7 @@ const DRAIN_SLEEP: Duration = Duration::from_micros(50);
 type Bequest = (Box<Snapshot>, farmem_store::Result<Box<dyn Heir>>);
 
 struct Sealed {
-    heap: MutexGuard<'static, dlmalloc::Dlmalloc<local_heap::Zone>>,
+    heap: local_heap::Held,
     space: RwLockWriteGuard<'static, Space>,
     paging: Option<Bequest>,
 }
@@ -143,7 +144,7 @@ pub fn child() {
     unseal(|space, paging| {
         crate::pager::EVICTION_HALTS.store(0, SeqCst);
         owner::claim();
-        crew::descend();
+        registry::descend();
         let Some((bequest, pager)) = paging.zip(space.pager()) else { return space.descend(None) };
         foreign_malloc::check_child(&space.regions);
         inherit(pager, bequest, |inheritance| space.descend(Some(inheritance)));
@@ -160,7 +161,7 @@ pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
         let pager = space.pager()?;
         let bequest = Some(bequeath(pager)).filter(|(_, heir)| heir.is_ok())?;
         space.stop_watching();
-        crew::dismiss(|| drop(space));
+        registry::stop_all(|| drop(space));
         let outcome = call();
         inherit(pager, bequest, |inheritance| space::write().resume(inheritance));
         Some(outcome)

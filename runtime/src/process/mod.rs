@@ -4,14 +4,12 @@ pub(crate) mod crew;
 pub(crate) mod foreign_malloc;
 pub mod fork;
 pub mod libraries;
-pub mod local_heap;
 pub mod namespaces;
 pub mod owner;
 pub(crate) mod private_table;
-pub mod report;
 pub(crate) mod setup;
-pub mod shield;
 pub(crate) mod threads;
 
 pub use crate::pager::stop_reusing_frames;
+pub use farmem_sys::{local_heap, report, shield};
 pub use setup::configure;

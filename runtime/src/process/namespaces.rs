@@ -4,7 +4,8 @@
 //! pager stops for that. And once a process has a PID namespace for its children it can start no
 //! thread, so that change comes last.
 
-use super::{crew, fork, setup, shield};
+use super::{fork, setup, shield};
+use farmem_sys::registry;
 use farmem_uffd::sys::{self, Errno, Result, int};
 
 const NS_GET_NSTYPE: usize = 0xb703;
@@ -13,7 +14,7 @@ const NS_GET_NSTYPE: usize = 0xb703;
 fn alone(call: impl Fn() -> Result + Copy) -> Result {
     let result = call();
     let refused = matches!(result, Err(Errno(libc::EINVAL | libc::EUSERS)));
-    if refused && setup::has_one_thread() && !crew::is_forbidden() && !shield::is_inside() {
+    if refused && setup::has_one_thread() && !registry::is_forbidden() && !shield::is_inside() {
         return fork::without_pager(call).unwrap_or(result);
     }
     result
@@ -26,7 +27,7 @@ fn change(flags: i32, call: impl Fn(i32) -> Result + Copy) -> Result {
     }
     if others != flags {
         call(libc::CLONE_NEWPID)?;
-        crew::forbid();
+        registry::forbid();
     }
     Ok(0)
 }
@@ -34,7 +35,7 @@ fn change(flags: i32, call: impl Fn(i32) -> Result + Copy) -> Result {
 /// `unshare`.
 pub fn unshare(flags: i32) -> Result {
     // SAFETY: the call takes no pointer.
-    change(flags, |flags| unsafe { sys::call(libc::SYS_unshare, [int(flags)]) })
+    change(flags, |flags| unsafe { sys::forward(libc::SYS_unshare, [int(flags)]) })
 }
 
 /// `setns`.
@@ -44,6 +45,6 @@ pub fn setns(fd: i32, flags: i32) -> Result {
         let is_pid =
             || sys::call(libc::SYS_ioctl, [int(fd), NS_GET_NSTYPE]) == Ok(int(libc::CLONE_NEWPID));
         let flags = if flags == 0 && is_pid() { libc::CLONE_NEWPID } else { flags };
-        change(flags, move |flags| sys::call(libc::SYS_setns, [int(fd), int(flags)]))
+        change(flags, move |flags| sys::forward(libc::SYS_setns, [int(fd), int(flags)]))
     }
 }

@@ -7,6 +7,7 @@
 
 use super::Counter;
 use crate::Error;
+use farmem_sys::arch::compare_exchange_pair;
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
@@ -107,7 +108,8 @@ impl StatsFile {
         loop {
             // SAFETY: the field is 16-byte aligned and within the mapping, and every processor
             // that the runtime supports has the instruction.
-            let found = unsafe { exchange(field, expected, encode(change(decode(expected)))) };
+            let found =
+                unsafe { compare_exchange_pair(field, expected, encode(change(decode(expected)))) };
             if found == expected {
                 return;
             }
@@ -121,30 +123,6 @@ impl Drop for StatsFile {
         // SAFETY: the mapping is ours, and nothing borrows from it.
         unsafe { libc::munmap(self.text.cast(), FILE_BYTES) };
     }
-}
-
-/// Compares and exchanges, and returns what was there. The intrinsic can turn into a call to
-/// libatomic, whose fallback is a lock that other processes do not see.
-///
-/// # Safety
-/// `field` is aligned and writable.
-unsafe fn exchange(field: *mut Field, old: Field, new: Field) -> Field {
-    let [mut low, mut high] = old;
-    // SAFETY: the caller's guarantee. `rbx` belongs to the compiler, so it is put back.
-    unsafe {
-        std::arch::asm!(
-            "xchg rbx, rsi",
-            "lock cmpxchg16b [rdi]",
-            "mov rbx, rsi",
-            in("rdi") field,
-            inout("rsi") new[0] => _,
-            in("rcx") new[1],
-            inout("rax") low,
-            inout("rdx") high,
-            options(nostack),
-        );
-    }
-    [low, high]
 }
 
 fn encode(value: u64) -> Field {

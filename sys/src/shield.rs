@@ -4,8 +4,7 @@
 //! takes the same locks. So inside the shield signals are blocked, allocations come from the local
 //! heap, and the thread runs on a stack of ours: its own may be on the heap, or tiny.
 
-use super::report;
-use farmem_uffd::{Extent, PAGE_BYTES, sys};
+use crate::{Extent, PAGE_BYTES, memory, report};
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicUsize;
@@ -30,7 +29,7 @@ pub fn is_inside() -> bool {
 }
 
 /// What entering the runtime changed, to be put back.
-pub(crate) struct Entered {
+pub struct Entered {
     signals: libc::sigset_t,
     cancel_state: i32,
     errno: i32,
@@ -38,6 +37,7 @@ pub(crate) struct Entered {
 
 impl Entered {
     /// Raises the shield, but for the change of stack. The thread must not be inside already.
+    #[expect(clippy::new_without_default, reason = "it changes the thread's state")]
     pub fn new() -> Self {
         let (mut all, mut signals, mut cancel_state) =
             (MaybeUninit::uninit(), MaybeUninit::zeroed(), 0);
@@ -76,7 +76,8 @@ pub fn run<T>(work: impl FnOnce() -> T) -> T {
     on_own_stack(work)
 }
 
-pub(crate) fn on_own_stack<T>(work: impl FnOnce() -> T) -> T {
+/// Runs `work` on one of our stacks. The caller has [`Entered`].
+pub fn on_own_stack<T>(work: impl FnOnce() -> T) -> T {
     // Acquire: pairs with the Release below, by the stack's last user.
     let spare = SPARE_STACKS.iter().map(|spare| spare.swap(0, Acquire)).find(|&stack| stack != 0);
     let stack = spare.unwrap_or_else(|| map_stack(STACK_BYTES));
@@ -87,15 +88,15 @@ pub(crate) fn on_own_stack<T>(work: impl FnOnce() -> T) -> T {
     if !SPARE_STACKS.iter().any(|spare| spare.compare_exchange(0, stack, Release, Relaxed).is_ok())
     {
         // SAFETY: the stack is no longer in use.
-        let _ = unsafe { sys::munmap(Extent { start: stack, bytes: STACK_BYTES }) };
+        let _ = unsafe { memory::munmap(Extent { start: stack, bytes: STACK_BYTES }) };
     }
     outcome
 }
 
 /// Maps a stack whose lowest page is a guard.
-pub(crate) fn map_stack(bytes: usize) -> usize {
-    let start = sys::map_anonymous(bytes).unwrap_or_else(|errno| report::out_of_memory(errno));
+pub fn map_stack(bytes: usize) -> usize {
+    let start = memory::map_anonymous(bytes).unwrap_or_else(|errno| report::out_of_memory(errno));
     // SAFETY: the page is ours, and unused.
-    let _ = unsafe { sys::call(libc::SYS_mprotect, [start, PAGE_BYTES, 0]) };
+    let _ = unsafe { memory::mprotect(Extent { start, bytes: PAGE_BYTES }, libc::PROT_NONE) };
     start
 }

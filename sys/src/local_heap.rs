@@ -3,19 +3,14 @@
 //! It grows upward from a random address in a stretch that the kernel leaves empty, so it reserves
 //! no address space, and one comparison tells its blocks from the program's.
 
-use super::shield;
-use crate::lock;
+use crate::memory::{READ_WRITE, map_at};
+use crate::{Extent, PAGE_BYTES, shield, zones};
 use dlmalloc::Dlmalloc;
-use farmem_uffd::PAGE_BYTES;
-use farmem_uffd::sys::{self, int};
 use std::ptr::null_mut;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{Mutex, MutexGuard};
 
-/// Below position-independent executables, and above the addresses that runtimes ask for by name.
-const ZONE_START: usize = 0x4e00_0000_0000;
-const RANDOM_BYTES: usize = 1 << 40;
 const MIN_ALIGN: usize = 16;
 
 /// The heap's first address and size. Whoever frees a block has seen the growth that made it.
@@ -32,21 +27,18 @@ const NURSLING: usize = 0;
 static NURSERY: AtomicUsize = AtomicUsize::new(0);
 static NURSERY_USED: AtomicUsize = AtomicUsize::new(0);
 
-pub(crate) struct Zone;
+struct Zone;
 
 // SAFETY: `alloc` gives fresh, zeroed mappings, and nothing is ever taken back.
 unsafe impl dlmalloc::Allocator for Zone {
     fn alloc(&self, bytes: usize) -> (*mut u8, usize, u32) {
         if BYTES.load(Relaxed) == 0 {
-            // Without randomness the address is merely predictable.
-            let random = sys::random(libc::GRND_NONBLOCK).map_or(0, usize::from_ne_bytes);
-            START.store(ZONE_START + random % RANDOM_BYTES / PAGE_BYTES * PAGE_BYTES, Relaxed);
+            START.store(zones::local_heap_start(), Relaxed);
         }
         let end = START.load(Relaxed) + BYTES.load(Relaxed);
-        let protection = int(libc::PROT_READ | libc::PROT_WRITE);
-        let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE);
+        let flags = libc::MAP_PRIVATE | libc::MAP_FIXED_NOREPLACE;
         // SAFETY: the flags keep the mapping from replacing another.
-        if unsafe { sys::call(libc::SYS_mmap, [end, bytes, protection, flags, int(-1)]) }.is_err() {
+        if unsafe { map_at(Extent { start: end, bytes }, READ_WRITE, flags) }.is_err() {
             return (null_mut(), 0, 0);
         }
         BYTES.fetch_add(bytes, Relaxed);
@@ -102,7 +94,7 @@ pub fn allocate(bytes: usize, align: usize) -> *mut u8 {
     }
     // SAFETY: the header and the block lie within what was allocated.
     shield::run(move || unsafe {
-        let mut heap = lock(&HEAP);
+        let mut heap = lock();
         if NURSERY.load(Relaxed) == 0 {
             // Release: pairs with the Acquire in `nurse`, whose caller must see the heap's growth.
             NURSERY.store(heap.malloc(NURSERY_BYTES, MIN_ALIGN) as usize, Release);
@@ -147,12 +139,22 @@ pub unsafe fn free(block: *mut u8) {
     unsafe {
         let [bytes, align] = header(block).read();
         if align != NURSLING {
-            shield::run(move || lock(&HEAP).free(block.sub(align), bytes + align, align));
+            shield::run(move || lock().free(block.sub(align), bytes + align, align));
         }
     }
 }
 
+/// Keeps every other thread out of the heap until it is dropped.
+pub struct Held {
+    _heap: MutexGuard<'static, Dlmalloc<Zone>>,
+}
+
 /// Keeps the heap still across a `fork`.
-pub(crate) fn hold() -> MutexGuard<'static, Dlmalloc<Zone>> {
-    lock(&HEAP)
+pub fn hold() -> Held {
+    Held { _heap: lock() }
+}
+
+/// A panic ends the process, so the lock is never poisoned.
+fn lock() -> MutexGuard<'static, Dlmalloc<Zone>> {
+    HEAP.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
 }

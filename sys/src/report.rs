@@ -1,9 +1,11 @@
 //! Messages for the user, from any thread of the runtime.
 
-use farmem_settings::FAILURE_STATUS;
-use farmem_store::descriptors::write_standard_error;
-use farmem_uffd::sys::{self, Errno, int};
+use crate::descriptors::write_standard_error;
+use crate::{Errno, forward, int};
 use std::fmt::Display;
+
+/// The exit status of a program that farmem ends.
+pub const FAILURE_STATUS: i32 = 125;
 
 /// Prints a warning.
 pub fn warn(message: impl Display) {
@@ -11,20 +13,21 @@ pub fn warn(message: impl Display) {
 }
 
 /// Prints a warning, the first time that this line is reached.
+#[macro_export]
 macro_rules! warn_once {
     ($($message:tt)*) => {{
         static WARNED: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
         if !WARNED.swap(true, std::sync::atomic::Ordering::Relaxed) {
-            $crate::process::report::warn(format_args!($($message)*));
+            $crate::report::warn(format_args!($($message)*));
         }
     }};
 }
-pub(crate) use warn_once;
+pub use warn_once;
 
 fn exit() -> ! {
     loop {
         // SAFETY: this ends the process, running none of its code.
-        let _ = unsafe { sys::call(libc::SYS_exit_group, [int(FAILURE_STATUS)]) };
+        let _ = unsafe { forward(libc::SYS_exit_group, [int(FAILURE_STATUS)]) };
     }
 }
 
@@ -37,7 +40,7 @@ pub fn fatal(message: impl Display) -> ! {
 
 /// Ends the program because the runtime cannot get memory of its own. Allocates nothing.
 #[cold]
-pub(crate) fn out_of_memory(_cause: Errno) -> ! {
+pub fn out_of_memory(_cause: Errno) -> ! {
     write_standard_error(
         "farmem: cannot map memory for the pager itself\n  \
          fix: raise the address-space limit (ulimit -v) or vm.max_map_count, or lower --local\n",
@@ -47,7 +50,7 @@ pub(crate) fn out_of_memory(_cause: Errno) -> ! {
 
 /// Ends the program because a system call that should not fail did.
 #[cold]
-pub(crate) fn kernel_refused(to_do: &str, cause: impl Display) -> ! {
+pub fn kernel_refused(to_do: &str, cause: impl Display) -> ! {
     fatal(format_args!(
         "the kernel refused to {to_do}: {cause}\n  \
          fix: check the limits on memory, processes and open files, and any seccomp filter"

@@ -1,0 +1,53 @@
+//! Instructions that Rust has no sound way to ask for.
+
+use std::arch::asm;
+
+/// The `syscall` instruction. A failure is a negated error number.
+///
+/// # Safety
+/// Whatever that system call requires.
+#[inline]
+pub unsafe fn syscall(number: libc::c_long, args: [usize; 6]) -> isize {
+    let result;
+    // SAFETY: the x86-64 system call convention; the caller vouches for the call itself.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+/// Compares and exchanges, and returns what was there. The intrinsic can turn into a call to
+/// libatomic, whose fallback is a lock that other processes do not see.
+///
+/// # Safety
+/// `field` is aligned to 16 bytes and writable.
+#[inline]
+pub unsafe fn compare_exchange_pair(
+    field: *mut [u64; 2],
+    old: [u64; 2],
+    new: [u64; 2],
+) -> [u64; 2] {
+    let [mut low, mut high] = old;
+    // SAFETY: the caller's guarantee. `rbx` belongs to the compiler, so it is put back.
+    unsafe {
+        asm!(
+            "xchg rbx, rsi",
+            "lock cmpxchg16b [rdi]",
+            "mov rbx, rsi",
+            in("rdi") field,
+            inout("rsi") new[0] => _,
+            in("rcx") new[1],
+            inout("rax") low,
+            inout("rdx") high,
+            options(nostack),
+        );
+    }
+    [low, high]
+}

@@ -1,0 +1,10 @@
+//! All of farmem's assembly. A port to another processor starts here.
+
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+compile_error!("farmem runs on x86-64 Linux only");
+
+mod entry_points;
+mod instructions;
+
+pub use instructions::compare_exchange_pair;
+pub(crate) use instructions::syscall;
