@@ -58,7 +58,7 @@ static inline void farmem_prefetch(const void *const *addresses, size_t count);
 /* This process's current value of a key of `farmem run --stats`. Zero without the runtime. */
 static inline uint64_t farmem_statistic(const char *name);
 
-/* ---- The runtime's interface, as in src/abi.rs. Layouts only ever grow at the end. ---- */
+/* ---- The runtime's interface, as in src/layout.rs. Layouts only ever grow at the end. ---- */
 
 enum {
     FARMEM_PAGE_SHIFT_ = 12,

@@ -17,6 +17,7 @@
 #[doc(hidden)]
 pub mod abi;
 mod chunks;
+mod layout;
 mod link;
 mod macros;
 mod request;

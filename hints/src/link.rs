@@ -6,7 +6,7 @@ use core::ffi::{c_char, c_void};
 use core::ptr;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
-use crate::abi::{Directory, Runtime, SYMBOL};
+use crate::layout::{Directory, Runtime, SYMBOL};
 
 static RUNTIME: AtomicPtr<Runtime> = AtomicPtr::new(ptr::null_mut());
 /// A copy of `Runtime::directory`, which saves the hit path one dependent load.

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::Config;
+use crate::config::Config;
 use farmem_store::key::Key;
 use farmem_store::{Error, ErrorKind, Result, SLAB_BYTES};
 use std::path::PathBuf;

@@ -4,14 +4,13 @@
 //! sleep, and then leave in one system call. Slabs are shared with other threads, so they are
 //! touched only through raw pointers, and held for as long as one is in use.
 
-use crate::Server;
-use crate::connection::End;
 use crate::extension::Extension;
-use crate::peer::{Peer, part, send_all};
+use crate::peer::{End, Peer, part, send_all};
 use crate::placement::Placement;
-use crate::server::lock;
+use crate::server::Server;
 use crate::sessions::Session;
 use crate::slab::Slab;
+use crate::sync::lock;
 use farmem_store::wire::{CALL_BYTES, Request, Response, status, verb};
 use farmem_store::{MAX_RUN_PAGES, PAGE_BYTES};
 use std::io;
@@ -62,7 +61,7 @@ impl<'a> Commands<'a> {
             session,
             peer,
             placement,
-            extension: crate::extension::for_connection(server, session),
+            extension: server.extension.get().map(|open| open(session)),
             inbox: Box::new([0; INBOX_BYTES]),
             unread: 0..0,
             outbox: Vec::new(),

@@ -1,10 +1,11 @@
 //! A connection's life: the handshake, and then its commands.
 
 use crate::commands::Commands;
-use crate::peer::{Peer, part, send_all};
+use crate::log;
+use crate::peer::{End, Peer, part, send_all};
 use crate::placement::Placement;
+use crate::server::Server;
 use crate::sessions::Seat;
-use crate::{Server, log};
 use farmem_store::host;
 use farmem_store::key::{Proof, Transcript};
 use farmem_store::wire::{self, Attach, Hello, Welcome, status};
@@ -14,20 +15,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 use zerocopy::{FromBytes, IntoBytes};
-
-/// Why a connection ended.
-pub enum End {
-    /// It closed or broke, which is how clients leave.
-    Closed,
-    /// We hung up, for this reason.
-    Refused(&'static str),
-}
-
-impl From<io::Error> for End {
-    fn from(_: io::Error) -> Self {
-        Self::Closed
-    }
-}
 
 /// Serves `peer` until it leaves. One that is not `admitted` is only told that the server is busy.
 pub fn serve(server: &Server, peer: &Arc<dyn Peer>, admitted: bool, is_loopback: bool) {

@@ -2,7 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+use crate::sessions::Session;
 use farmem_store::wire::CALL_BYTES;
+use std::sync::Arc;
 
 /// One connection's side channel. It is dropped when the connection ends, before the lane's next
 /// connection is let in, and no write of its may land after that.
@@ -11,13 +13,5 @@ pub trait Extension {
     fn call(&mut self, message: &mut [u8; CALL_BYTES]) -> u8;
 }
 
-#[cfg(feature = "rdma")]
-pub use crate::rdma::for_connection;
-
-#[cfg(not(feature = "rdma"))]
-pub fn for_connection(
-    _server: &crate::Server,
-    _session: &std::sync::Arc<crate::sessions::Session>,
-) -> Option<Box<dyn Extension>> {
-    None
-}
+/// Makes the side channel of a new connection.
+pub type Opener = Box<dyn Fn(&Arc<Session>) -> Box<dyn Extension> + Send + Sync>;

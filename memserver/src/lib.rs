@@ -4,20 +4,25 @@
 
 mod args;
 mod commands;
+mod config;
 mod connection;
 mod extension;
 #[doc(hidden)]
 pub mod fuzzing;
+mod listeners;
 mod log;
 mod metrics;
 mod peer;
 mod placement;
 #[cfg(feature = "rdma")]
 mod rdma;
+#[cfg(feature = "rdma")]
+mod rdma_keys;
 mod server;
 mod sessions;
 mod signals;
 mod slab;
+mod sync;
 mod trial;
 
 use args::Args;
@@ -28,7 +33,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 #[doc(hidden)]
-pub use server::{Config, Server};
+pub use {config::Config, server::Server};
 
 /// The command line, for manual pages and completions.
 pub fn command() -> clap::Command {
@@ -51,7 +56,7 @@ fn run(args: &Args) -> Result<()> {
     let server = Server::new(args.config()?);
     #[cfg(feature = "rdma")]
     if args.rdma {
-        rdma::serve(&server, &server::resolve(&args.listen)?)?;
+        rdma::serve(&server, &listeners::resolve(&args.listen)?)?;
     }
     let addresses = server.listen(&args.listen)?;
     let metrics = args.metrics.as_deref().map(|at| metrics::serve(&server, at)).transpose()?;

@@ -17,7 +17,7 @@ pub fn info(event: &str, fields: Value) {
 pub fn warn(event: &str, fields: Value) {
     static SECOND_AND_COUNT: Mutex<(u64, u32)> = Mutex::new((0, 0));
     let second = now().as_secs();
-    let mut window = crate::server::lock(&SECOND_AND_COUNT);
+    let mut window = crate::sync::lock(&SECOND_AND_COUNT);
     *window = (second, if window.0 == second { window.1.saturating_add(1) } else { 1 });
     if window.1 <= MAX_WARNINGS_PER_SECOND {
         drop(window);

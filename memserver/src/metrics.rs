@@ -2,14 +2,13 @@
 
 #![forbid(unsafe_code)]
 
-use crate::Server;
-use crate::server::{cannot_listen, resolve};
+use crate::listeners::{cannot_listen, resolve};
+use crate::server::Server;
 use crate::slab::Allowance;
 use farmem_store::{PAGE_BYTES, Result, SLAB_BYTES};
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -17,14 +16,6 @@ use std::time::{Duration, Instant};
 const MAX_SCRAPES: u64 = 16;
 const MAX_REQUEST_BYTES: usize = 8192;
 const TIME_LIMIT: Duration = Duration::from_secs(2);
-
-#[derive(Default)]
-pub struct Counters {
-    pub pages_read: AtomicU64,
-    pub pages_written: AtomicU64,
-    pub allocations_refused: AtomicU64,
-    pub refusals: AtomicU64,
-}
 
 pub fn serve(server: &Arc<Server>, place: &str) -> Result<SocketAddr> {
     let refuse = |error| cannot_listen(place, &error);

@@ -7,6 +7,20 @@ use std::os::fd::AsRawFd;
 use std::sync::Mutex;
 use std::time::Duration;
 
+/// Why a connection ended.
+pub enum End {
+    /// It closed or broke, which is how clients leave.
+    Closed,
+    /// We hung up, for this reason.
+    Refused(&'static str),
+}
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self::Closed
+    }
+}
+
 pub trait Peer: Send + Sync {
     /// Receives at least a byte. The end of the stream is `UnexpectedEof`.
     ///
@@ -109,14 +123,14 @@ impl Peer for Script {
         let length = first.iov_len.min(self.piece_bytes);
         // SAFETY: the caller vouches for the part.
         let room = unsafe { std::slice::from_raw_parts_mut(first.iov_base.cast(), length) };
-        match io::Read::read(&mut *crate::server::lock(&self.unsaid), room)? {
+        match io::Read::read(&mut *crate::sync::lock(&self.unsaid), room)? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             said => Ok(said),
         }
     }
 
     unsafe fn send(&self, parts: &[iovec]) -> io::Result<usize> {
-        let mut heard = crate::server::lock(&self.heard);
+        let mut heard = crate::sync::lock(&self.heard);
         for part in parts {
             let length = part.iov_len.min(Self::MAX_HEARD_BYTES - heard.len());
             // SAFETY: the caller vouches for the part.

@@ -4,10 +4,11 @@
 //! outlives its last connection for a while, so that the client can resume, unless the client is
 //! known to be gone.
 
+use crate::config::Config;
+use crate::log;
 use crate::peer::Peer;
-use crate::server::lock;
 use crate::slab::{Allowance, Slab};
-use crate::{Config, log};
+use crate::sync::lock;
 use farmem_store::wire::{Attach, entry, status};
 use farmem_store::{SLAB_BYTES, host};
 use serde_json::json;
@@ -35,7 +36,7 @@ pub struct Session {
     pub owner: AtomicU64,
     pub said_goodbye: AtomicBool,
     #[cfg(feature = "rdma")]
-    pub keys: crate::rdma::Keys,
+    pub keys: crate::rdma_keys::Keys,
 }
 
 struct Record {
@@ -111,7 +112,7 @@ impl Sessions {
             owner: AtomicU64::new(0),
             said_goodbye: AtomicBool::new(false),
             #[cfg(feature = "rdma")]
-            keys: crate::rdma::Keys::default(),
+            keys: crate::rdma_keys::Keys::default(),
         }
     }
 

@@ -22,6 +22,7 @@
 //! ```
 
 mod engine;
+mod error;
 mod ffi;
 mod host;
 mod limits;
@@ -30,6 +31,7 @@ mod mapping;
 pub mod parser;
 mod prefetcher;
 mod process;
+mod settings;
 #[doc(hidden)]
 pub mod view;
 #[doc(hidden)]
@@ -38,4 +40,4 @@ pub mod zone;
 pub use farmem_store::{Error, ErrorKind, Options, Result};
 pub use host::{Address, Consumer, FarMemory, Mark, Region, Request, Statistics};
 pub use limits::MAX_KEY_BYTES;
-pub use process::Sidecar;
+pub use settings::Sidecar;

@@ -17,7 +17,7 @@
 use crate::limits::MAX_PIECE_BYTES;
 use crate::link::{Command, Link, Span};
 use crate::parser::{Operation, RequestParser};
-use crate::process::Sidecar;
+use crate::settings::Sidecar;
 use crate::view::HostView;
 use crate::zone::{Label, Producer};
 use hashbrown::{HashMap, HashTable};

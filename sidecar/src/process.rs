@@ -5,9 +5,10 @@
 //! failure: the application then takes over, and meets the failure itself if it lasts.
 
 use crate::engine::{Engine, first_is_ready, slabs::Slabs};
+use crate::error::system_error;
 use crate::link::Link;
-use crate::parser::RequestParser;
 use crate::prefetcher::Prefetcher;
+use crate::settings::Sidecar;
 use farmem_store::descriptors::{self, Snapshot};
 use farmem_store::{Error, ErrorKind, Heir, Result, Store};
 use std::io::{self, Read, Write};
@@ -20,46 +21,6 @@ use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::time::Duration;
 
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// How to run a sidecar.
-pub struct Sidecar {
-    pub(crate) new_parser: Box<dyn Fn() -> Box<dyn RequestParser>>,
-    pub(crate) zone_bytes: usize,
-    pub(crate) prefetch_deletes: bool,
-}
-
-impl Sidecar {
-    /// The size of the Loading Zone, unless [`Sidecar::loading_zone`] says otherwise.
-    pub const DEFAULT_ZONE_BYTES: usize = 16 << 20;
-
-    /// A sidecar that calls `new_parser` for each connection.
-    pub fn new<P: RequestParser + 'static>(new_parser: impl Fn() -> P + 'static) -> Self {
-        Self {
-            new_parser: Box::new(move || Box::new(new_parser())),
-            zone_bytes: Self::DEFAULT_ZONE_BYTES,
-            prefetch_deletes: false,
-        }
-    }
-
-    /// Sets the size of the Loading Zone, from 4 KiB to 4 GiB, rounded down to a power of two.
-    /// It should hold the items of all requests that have been mirrored and have not run.
-    #[must_use]
-    pub fn loading_zone(self, bytes: usize) -> Self {
-        Self { zone_bytes: bytes, ..self }
-    }
-
-    /// Prefetches for deletes too, for an application that needs the old value.
-    #[must_use]
-    pub fn prefetch_deletes(self) -> Self {
-        Self { prefetch_deletes: true, ..self }
-    }
-}
-
-/// The failure of a system call that starting up depends on.
-pub fn system_error(action: &str, error: &io::Error) -> Error {
-    let fix = "raise this process's limits on memory, processes and open files (`ulimit -a`)";
-    Error::new(ErrorKind::Config, format!("cannot {action}: {error}"), fix)
-}
 
 /// The application's handle on its sidecar. Dropping it ends the sidecar.
 pub struct Process {

@@ -4,8 +4,8 @@
 //! its TCP connection dismisses it.
 
 use crate::log;
-use crate::server::lock;
 use crate::sessions::Session;
+use crate::sync::lock;
 use farmem_settings::size;
 use farmem_store::rdma::call::Ticket;
 use farmem_store::rdma::verbs::{self, Device, Event, Id, Manager, QueuePair, Route};

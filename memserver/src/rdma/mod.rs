@@ -4,17 +4,15 @@
 #![deny(unsafe_code)]
 
 mod hub;
-mod keys;
 
-pub use hub::Hub;
-pub use keys::Keys;
-
-use crate::Server;
 use crate::extension::Extension;
+use crate::server::Server;
 use crate::sessions::Session;
+use crate::sync::lock;
 use farmem_store::rdma::call::{self, Call, Ticket};
 use farmem_store::wire::{CALL_BYTES, status};
 use farmem_store::{Result, SLAB_BYTES};
+use hub::Hub;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -28,16 +26,19 @@ struct Caller {
 /// Makes `server` take queue pairs at `addresses`, whose ports do not matter.
 pub fn serve(server: &Server, addresses: &[SocketAddr]) -> Result<()> {
     let capacity_bytes = server.config.capacity_slabs.saturating_mul(SLAB_BYTES as u64);
-    _ = server.rdma.set(Hub::start(addresses, capacity_bytes)?);
+    let hub = Hub::start(addresses, capacity_bytes)?;
+    _ = server.extension.set(Box::new(move |session| {
+        Box::new(Caller { hub: hub.clone(), session: session.clone(), ticket: None })
+    }));
     Ok(())
 }
 
-pub fn for_connection(server: &Server, session: &Arc<Session>) -> Option<Box<dyn Extension>> {
-    let hub = server.rdma.get()?.clone();
-    Some(Box::new(Caller { hub, session: session.clone(), ticket: None }))
-}
-
 impl Caller {
+    fn grant(&self, handle: u64) -> std::result::Result<u32, u8> {
+        let Session { id, keys, slabs, .. } = &*self.session;
+        keys.grant(*id, handle, || lock(slabs).get(&handle).cloned())
+    }
+
     fn hang_up(&mut self) {
         if let Some(ticket) = self.ticket.take() {
             self.hub.dismiss(&ticket);
@@ -57,7 +58,7 @@ impl Extension for Caller {
                 let [domain, _]: [u32; 2] = zerocopy::transmute!(self.session.id);
                 call.domain.set(domain);
             }
-            call::KEY => match keys::grant(&self.session, call.handle.get()) {
+            call::KEY => match self.grant(call.handle.get()) {
                 Ok(key) => call.key.set(key),
                 Err(refusal) => call.status = refusal,
             },

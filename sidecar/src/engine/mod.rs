@@ -12,10 +12,10 @@
 mod frames;
 pub mod slabs;
 
+use crate::error::system_error;
 use crate::limits::{MAX_JOBS, TICK};
 use crate::link::{Command, Link, Span};
 use crate::prefetcher::{Prefetch, Prefetcher};
-use crate::process::system_error;
 use farmem_store::{Lane, Op, Result};
 use frames::Frames;
 use slabs::Slabs;

@@ -4,8 +4,9 @@
 //! It never waits for the driver: whoever holds that may be waiting for the keeper's verdict.
 
 use super::{Shared, lock};
+use crate::error::system_error;
 use crate::limits::{PATIENCE_TICKS, TICK};
-use crate::process::{Process, system_error};
+use crate::process::Process;
 use farmem_store::Result;
 use std::mem::MaybeUninit;
 use std::sync::Arc;

@@ -7,9 +7,11 @@ mod regions;
 mod takeover;
 
 use crate::engine::{Engine, slabs::Slabs};
+use crate::error::system_error;
 use crate::limits::{TICK, ZONE_BYTES};
 use crate::link::Link;
-use crate::process::{Process, Sidecar, system_error};
+use crate::process::Process;
+use crate::settings::Sidecar;
 use crate::zone::Changes;
 use driver::{Answer, Driver, Mode};
 use farmem_store::{Error, ErrorKind, Lane, LaneKind, Options, Result, Store};

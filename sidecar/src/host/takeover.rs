@@ -6,9 +6,9 @@
 
 use crate::engine::slabs::{Slabs, locate};
 use crate::engine::sleep_on;
+use crate::error::system_error;
 use crate::limits::{ROOM_PATIENCE, ROOM_RETRY};
 use crate::mapping::Mapping;
-use crate::process::system_error;
 use farmem_store::{ErrorKind, Lane, Op, PAGE_BYTES, Request, Result};
 use farmem_store::{SLAB_BYTES, SLAB_SLOTS, SlabId, Slot};
 use std::collections::BTreeMap;

@@ -1,10 +1,11 @@
 //! A session's keys. Each session has a protection domain of its own, so the device itself keeps a
 //! client away from the slabs of others.
 
+#![deny(unsafe_code)]
+
 use crate::log;
-use crate::server::lock;
-use crate::sessions::Session;
 use crate::slab::Slab;
+use crate::sync::lock;
 use farmem_store::rdma::call::slab_address;
 use farmem_store::rdma::verbs::{Access, Device, Domain, Region};
 use farmem_store::wire::status;
@@ -27,7 +28,7 @@ pub struct Keys {
 }
 
 impl Keys {
-    pub(super) fn domain(&self, device: &Arc<Device>) -> Result<Arc<Domain>> {
+    pub fn domain(&self, device: &Arc<Device>) -> Result<Arc<Domain>> {
         match &mut *lock(&self.domain) {
             Some(domain) if std::ptr::eq(domain.device(), &**device) => Ok(domain.clone()),
             Some(_) => Err(Error::new(
@@ -48,27 +49,33 @@ impl Keys {
     pub fn revoke_all(&self) {
         let _grants = std::mem::take(&mut *lock(&self.grants));
     }
-}
 
-/// The key of a slab of `session`, which is registered on first request. A refusal is a wire status.
-pub(super) fn grant(session: &Session, handle: u64) -> std::result::Result<u32, u8> {
-    let domain = lock(&session.keys.domain).clone().ok_or(status::MALFORMED)?;
-    // Held throughout, so that a release that we do not see here revokes after us.
-    let mut grants = lock(&session.keys.grants);
-    let slab = lock(&session.slabs).get(&handle).cloned().ok_or(status::MISSING)?;
-    if let Some(grant) = grants.get(&handle) {
-        return Ok(grant.region.key());
+    /// The key of the slab that `find` gives, which is registered on first request.
+    /// A refusal is a wire status.
+    pub fn grant(
+        &self,
+        session: u64,
+        handle: u64,
+        find: impl FnOnce() -> Option<Arc<Slab>>,
+    ) -> std::result::Result<u32, u8> {
+        let domain = lock(&self.domain).clone().ok_or(status::MALFORMED)?;
+        // Held throughout, so that a release that we do not see here revokes after us.
+        let mut grants = lock(&self.grants);
+        let slab = find().ok_or(status::MISSING)?;
+        if let Some(grant) = grants.get(&handle) {
+            return Ok(grant.region.key());
+        }
+        let access = Access::Remote(slab_address(handle));
+        #[expect(unsafe_code)]
+        // SAFETY: the grant keeps the slab, whose memory is only ever used through raw pointers.
+        let region = unsafe { Region::new(&domain, slab.memory.as_ptr(), SLAB_BYTES, access) };
+        let region = region.map_err(|Error { cause, fix, .. }| {
+            log::warn(
+                "slab not registered",
+                json!({ "session": session, "reason": cause, "fix": fix }),
+            );
+            status::FULL
+        })?;
+        Ok(grants.entry(handle).or_insert(Grant { region, _slab: slab }).region.key())
     }
-    let access = Access::Remote(slab_address(handle));
-    #[expect(unsafe_code)]
-    // SAFETY: the grant keeps the slab, whose memory is only ever used through raw pointers.
-    let region = unsafe { Region::new(&domain, slab.memory.as_ptr(), SLAB_BYTES, access) };
-    let region = region.map_err(|Error { cause, fix, .. }| {
-        log::warn(
-            "slab not registered",
-            json!({ "session": session.id, "reason": cause, "fix": fix }),
-        );
-        status::FULL
-    })?;
-    Ok(grants.entry(handle).or_insert(Grant { region, _slab: slab }).region.key())
 }
