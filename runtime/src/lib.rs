@@ -16,6 +16,8 @@
 //! the program's memory, and runs no signal handler.
 
 mod control;
+#[doc(hidden)]
+pub mod glibc;
 pub mod hinted;
 mod ledger;
 mod observer;

@@ -4,20 +4,12 @@
 //! child, and the other handlers may touch far memory.
 
 use crate::next::{self, Handler};
+use farmem_runtime::glibc::streams;
 use farmem_runtime::process::{fork, shield};
 use std::ffi::{c_int, c_void};
 use std::sync::Once;
 
-/// The fields of glibc's `FILE` that matter here, at the offsets that its ABI fixes.
-const FILE_CHAIN: usize = 104;
-const FILE_LOCK: usize = 136;
-const LOCK_BYTES: usize = 16;
-
 unsafe extern "C" {
-    fn _IO_list_lock();
-    fn _IO_list_unlock();
-    fn _IO_list_resetlock();
-    fn _IO_iter_begin() -> *const u8;
     /// What jemalloc registers, to take all its locks.
     fn _rjem_je_jemalloc_prefork();
 }
@@ -55,9 +47,12 @@ unsafe extern "C" fn __register_atfork(
     unsafe {
         match next::register_atfork()(prepare, parent, child, for_good) {
             // The list of streams is locked first: its holder may wait for a stream, whose holder allocates.
-            0 => {
-                next::register_atfork()(Some(_IO_list_lock), Some(_IO_list_unlock), None, for_good)
-            }
+            0 => next::register_atfork()(
+                Some(streams::lock_list),
+                Some(streams::unlock_list),
+                None,
+                for_good,
+            ),
             error => error,
         }
     }
@@ -67,18 +62,9 @@ unsafe extern "C" fn prepare() {
     // SAFETY: the lock is recursive, and keeps the list of streams still. glibc would take it after
     // `seal`, when its holder could be waiting for a page.
     unsafe {
-        _IO_list_lock();
+        streams::lock_list();
         fork::halt_eviction();
-        // The child resets each stream's lock.
-        let mut stream = _IO_iter_begin();
-        while !stream.is_null() {
-            stream.read_volatile();
-            let lock = stream.add(FILE_LOCK).cast::<*const [u8; LOCK_BYTES]>().read_volatile();
-            if !lock.is_null() {
-                lock.read_volatile();
-            }
-            stream = stream.add(FILE_CHAIN).cast::<*const u8>().read_volatile();
-        }
+        streams::touch_all();
     }
     fork::seal();
 }
@@ -86,12 +72,12 @@ unsafe extern "C" fn prepare() {
 unsafe extern "C" fn parent() {
     fork::parent();
     // SAFETY: `prepare` took the lock.
-    unsafe { _IO_list_unlock() };
+    unsafe { streams::unlock_list() };
 }
 
 unsafe extern "C" fn child() {
     // SAFETY: this is the child's only thread.
-    unsafe { _IO_list_resetlock() };
+    unsafe { streams::reset_list_lock() };
     fork::child();
 }
 

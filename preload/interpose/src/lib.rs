@@ -9,7 +9,6 @@
 //! # fn main() {}
 //! ```
 
-mod callers;
 mod clone;
 mod credentials;
 mod descriptors;

@@ -1,7 +1,7 @@
 //! The `malloc` family. The fast path is a thread-local test and two range tests before jemalloc.
 
-use crate::callers::need_local;
 use crate::heap::{self, NATURAL_ALIGN};
+use farmem_runtime::glibc::callers::need_local;
 use farmem_runtime::hinted::prefault;
 use farmem_runtime::process::{local_heap, shield};
 use farmem_sys::export_with_caller;

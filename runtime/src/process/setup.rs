@@ -2,7 +2,8 @@
 //!
 //! This runs in every process of a run, most of which never page, so it starts nothing.
 
-use super::{foreign_malloc, libraries, report, shield};
+use super::{report, shield};
+use crate::glibc::{libraries, loader, thread_count};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
 use farmem_settings::{Settings, var};
@@ -64,19 +65,10 @@ impl Setup {
         let (servers, key_file) = (settings.servers.clone(), settings.key_file.clone());
         let options =
             Options { servers, replicas: settings.replicas, key_file, ..Options::default() };
-        // SAFETY: both names are strings; glibc changes that `unsigned` only atomically.
-        let libc_thread_count = unsafe {
-            let count = libc::dlvsym(
-                libc::RTLD_DEFAULT,
-                c"__nptl_nthreads".as_ptr(),
-                c"GLIBC_PRIVATE".as_ptr(),
-            );
-            count.cast::<AtomicU32>().as_ref()
-        };
         let mut setup = Self {
             statistics_file: None,
-            libc_thread_count,
-            foreign_calloc: foreign_malloc::calloc(),
+            libc_thread_count: thread_count::find(),
+            foreign_calloc: loader::foreign_calloc(),
             device: farmem_uffd::open_device().and_then(Sheltered::new).ok(),
             trace: crate::recording::begin(),
             store: options.with_environment().and_then(|options| options.prepare()),

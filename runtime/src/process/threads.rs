@@ -1,7 +1,8 @@
 //! Starting the pager's threads.
 
 use super::setup::Setup;
-use super::{foreign_malloc, shield};
+use super::shield;
+use crate::glibc::loader;
 pub use farmem_sys::cpus::{Cpus, current as current_cpu};
 pub use farmem_sys::events::is_readable;
 pub use farmem_sys::futex::{wait as futex_wait, wake as futex_wake};
@@ -38,7 +39,9 @@ pub fn spawn(
     }
     let life: *mut Life = Box::into_raw(Box::new((name, Box::new(life))));
     let mut bytes = STACK_BYTES;
-    foreign_malloc::divert_loader(setup);
+    if let Some(theirs) = setup.foreign_calloc {
+        loader::divert(theirs);
+    }
     loop {
         let (mut attributes, mut thread) = (MaybeUninit::uninit(), 0);
         // SAFETY: the attributes are initialised first, and the stack is never unmapped.

@@ -9,7 +9,7 @@
 //! - the first few small allocations of each call site in libc, which covers its one-off records
 //!   and leaves `strdup` and `getline` to far memory.
 
-use std::ffi::{CStr, c_int, c_void};
+use super::libraries;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
@@ -65,38 +65,9 @@ fn judge(caller: usize, bytes: usize, zeroed: bool) -> bool {
 
 #[cold]
 fn locate() {
-    unsafe extern "C" fn visit(
-        object: *mut libc::dl_phdr_info,
-        _: usize,
-        found: *mut c_void,
-    ) -> c_int {
-        // SAFETY: the loader describes a loaded object, and `found` is the array below.
-        let (object, name, headers, found) = unsafe {
-            let object = &*object;
-            let headers = std::slice::from_raw_parts(object.dlpi_phdr, object.dlpi_phnum.into());
-            (
-                object,
-                CStr::from_ptr(object.dlpi_name).to_bytes(),
-                headers,
-                &mut *found.cast::<[[u64; 2]; 2]>(),
-            )
-        };
-        let code = headers
-            .iter()
-            .find(|header| header.p_type == libc::PT_LOAD && header.p_flags & libc::PF_X != 0);
-        let which = [&b"ld-linux-x86-64.so.2"[..], b"libc.so.6"]
-            .iter()
-            .position(|suffix| name.ends_with(suffix));
-        if let Some((which, code)) = which.zip(code) {
-            found[which] = [object.dlpi_addr + code.p_vaddr, code.p_memsz];
-        }
-        0
-    }
-    let mut found = [[0_usize; 2]; 2];
-    // SAFETY: `visit` matches the callback's contract.
-    unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut found).cast()) };
-    for (code, [start, bytes]) in [&LOADER, &LIBC].into_iter().zip(found) {
-        code.start.store(start, Relaxed);
-        code.bytes.store(bytes, Release);
+    for (code, name) in [(&LOADER, libraries::LOADER), (&LIBC, libraries::LIBC)] {
+        let found = libraries::first_segment(name, libc::PT_LOAD, libc::PF_X).unwrap_or_default();
+        code.start.store(found.start, Relaxed);
+        code.bytes.store(found.len(), Release);
     }
 }
