@@ -1,6 +1,6 @@
 //! The statistics file and the live status block.
 
-use farmem_settings::stats::{Counter, StatsFile};
+use farmem_settings::stats::{Counter, Figure, StatsFile};
 use farmem_settings::status::{Server, Status};
 use serde_json::Value;
 use std::fs;
@@ -44,6 +44,22 @@ fn version_1_keeps_its_keys() {
     for (key, value) in sample.as_object().unwrap() {
         assert_eq!(&stats[key], value, "{key}");
     }
+}
+
+#[test]
+fn a_file_without_figures_still_counts() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("stats");
+    StatsFile::create(&path).unwrap().set_figure(Figure::JobLimitBytes, 7);
+    assert_eq!(parse(&path)["job_limit_bytes"], 7);
+    let text = fs::read_to_string(&path).unwrap();
+    let (counters, _) = text.split_once(",\n  \"programs_managed").unwrap();
+    fs::write(&path, format!("{counters}\n}}\n")).unwrap();
+    let file = StatsFile::open(&path).unwrap();
+    file.add_figure(Figure::ProgramsManaged, 1);
+    file.add(Counter::TapeResyncs, 2);
+    assert_eq!(parse(&path)["tape_resyncs"], 2);
+    assert_eq!(parse(&path).as_object().unwrap().len(), 1 + Counter::COUNT);
 }
 
 #[test]

@@ -5,7 +5,7 @@
 //! 64-byte record, whose last 16 bytes are a right-aligned decimal that one `cmpxchg16b` replaces.
 //! Updates take no lock, allocate nothing and make no system call.
 
-use super::Counter;
+use super::{Counter, Figure};
 use crate::Error;
 use farmem_sys::arch::compare_exchange_pair;
 use std::fs::{self, File};
@@ -21,7 +21,7 @@ const FIELD_BYTES: usize = 16;
 const KEY_BYTES: usize = RECORD_BYTES - FIELD_BYTES;
 const END: &str = "\n}\n";
 /// The first record holds the format version.
-const FILE_BYTES: usize = (1 + Counter::COUNT) * RECORD_BYTES + END.len();
+const FILE_BYTES: usize = (1 + Counter::COUNT + Figure::ALL.len()) * RECORD_BYTES + END.len();
 /// Values stop here, which leaves a field's first byte a space.
 const MAX_VALUE: u64 = 999_999_999_999_999;
 
@@ -32,6 +32,8 @@ type Field = [u64; 2];
 #[derive(Debug)]
 pub struct StatsFile {
     text: *mut u8,
+    /// How many values it has. An earlier release wrote fewer.
+    values: usize,
 }
 
 // SAFETY: the mapping is only accessed atomically, and belongs to no thread.
@@ -70,13 +72,12 @@ impl StatsFile {
 
     fn map(path: &Path) -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(path)?;
-        let mut text = [0; FILE_BYTES];
-        if file.metadata()?.len() == FILE_BYTES as u64 {
-            (&file).read_exact(&mut text)?;
-        }
+        let mut text = Vec::with_capacity(FILE_BYTES + 1);
+        (&file).take(FILE_BYTES as u64 + 1).read_to_end(&mut text)?;
         if !has_our_layout(&text) {
             return Err(io::Error::other("this version of farmem did not write it"));
         }
+        let values = text.len() / RECORD_BYTES - 1;
         let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
         // SAFETY: a new mapping at an address of the kernel's choice.
         let text =
@@ -84,25 +85,43 @@ impl StatsFile {
         if text == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
-        Ok(Self { text: text.cast() })
+        Ok(Self { text: text.cast(), values })
     }
 
     /// Adds `delta` to a counter.
     pub fn add(&self, counter: Counter, delta: u64) {
         if delta != 0 {
-            self.update(counter, |value| value.saturating_add(delta));
+            self.update(counter as usize, |value| value.saturating_add(delta));
         }
     }
 
     /// Raises a high-water mark to at least `value`.
     pub fn raise(&self, counter: Counter, value: u64) {
         if value != 0 {
-            self.update(counter, |peak| peak.max(value));
+            self.update(counter as usize, |peak| peak.max(value));
         }
     }
 
-    fn update(&self, counter: Counter, change: impl Fn(u64) -> u64) {
-        let offset = (1 + counter as usize) * RECORD_BYTES + KEY_BYTES;
+    /// Adds `delta` to a figure.
+    pub fn add_figure(&self, figure: Figure, delta: u64) {
+        self.update(Counter::COUNT + figure as usize, |value| value.saturating_add(delta));
+    }
+
+    /// Raises a figure to at least `value`.
+    pub fn raise_figure(&self, figure: Figure, value: u64) {
+        self.update(Counter::COUNT + figure as usize, |peak| peak.max(value));
+    }
+
+    /// Replaces a figure.
+    pub fn set_figure(&self, figure: Figure, value: u64) {
+        self.update(Counter::COUNT + figure as usize, |_| value);
+    }
+
+    fn update(&self, position: usize, change: impl Fn(u64) -> u64) {
+        if position >= self.values {
+            return;
+        }
+        let offset = (1 + position) * RECORD_BYTES + KEY_BYTES;
         let field = self.text.wrapping_add(offset).cast();
         let mut expected = encode(0);
         loop {
@@ -146,15 +165,21 @@ fn decode(field: Field) -> u64 {
 fn blank_text() -> String {
     let record = |key: String, value: u64| format!("{key:<KEY_BYTES$}{value:>FIELD_BYTES$}");
     let mut text = record("{\n  \"format_version\":".to_owned(), FORMAT_VERSION);
-    text.extend(Counter::ALL.map(|counter| record(format!(",\n  \"{}\":", counter.name()), 0)));
+    let names = Counter::ALL.map(Counter::name).into_iter();
+    let names = names.chain(Figure::ALL.iter().map(|figure| figure.name()));
+    text.extend(names.map(|name| record(format!(",\n  \"{name}\":"), 0)));
     text + END
 }
 
-fn has_our_layout(text: &[u8; FILE_BYTES]) -> bool {
-    text.iter().zip(blank_text().bytes()).enumerate().all(|(offset, (&found, blank))| {
-        let in_count = offset >= RECORD_BYTES && offset % RECORD_BYTES >= KEY_BYTES;
-        found == blank || (in_count && found.is_ascii_digit())
-    })
+fn has_our_layout(text: &[u8]) -> bool {
+    let records = text.strip_suffix(END.as_bytes()).unwrap_or_default();
+    let is_whole = records.len().is_multiple_of(RECORD_BYTES)
+        && ((1 + Counter::COUNT) * RECORD_BYTES..FILE_BYTES).contains(&records.len());
+    is_whole
+        && records.iter().zip(blank_text().bytes()).enumerate().all(|(offset, (&found, blank))| {
+            let in_count = offset >= RECORD_BYTES && offset % RECORD_BYTES >= KEY_BYTES;
+            found == blank || (in_count && found.is_ascii_digit())
+        })
 }
 
 fn replace(target: &Path) -> io::Result<()> {
