@@ -107,14 +107,37 @@ CASE(fixed_buffers_across_a_fork) {
     check_fixed_buffer(buffer, file);
 }
 
-CASE(fixed_buffers_in_a_huge_page_from_before_paging) {
+static char *pinned_huge_page(void) {
     char *room = mmap(NULL, 4 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     CHECK(room != MAP_FAILED);
     char *buffer = room + -(uintptr_t)room % (2 * MIB);
     CHECK(mprotect(buffer, 2 * MIB, PROT_READ | PROT_WRITE) == 0);
     madvise(buffer, 2 * MIB, MADV_HUGEPAGE);
     register_buffer(buffer, MIB);
+    return buffer;
+}
+
+CASE(fixed_buffers_in_a_huge_page_from_before_paging) {
+    char *buffer = pinned_huge_page();
     check_fixed_buffer(buffer, filled_file(MIB, 0));
+}
+
+/* A change to a part of a huge page makes small entries map it, and they stay. */
+CASE(fixed_buffers_in_a_huge_page_with_small_entries_from_before_paging) {
+    char *buffer = pinned_huge_page(), *other = map(MIB);
+    CHECK(mprotect(buffer + MIB, PAGE, PROT_READ) == 0 && mprotect(buffer + MIB, PAGE, READ_WRITE) == 0);
+    fill(other, MIB, 2);
+    check_fixed_buffer(buffer, filled_file(MIB, 0));
+    CHECK_PAGES_ON(other, MIB, 2);
+}
+
+CASE(fixed_buffers_in_a_huge_page_that_was_closed_before_paging) {
+    char *buffer = pinned_huge_page();
+    CHECK(mprotect(buffer, 2 * MIB, PROT_NONE) == 0);
+    int file = filled_file(MIB, 0);
+    press();
+    CHECK(mprotect(buffer, 2 * MIB, READ_WRITE) == 0);
+    check_fixed_buffer(buffer, file);
 }
 
 CASE(fixed_buffers_from_before_paging) {

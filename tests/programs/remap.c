@@ -181,14 +181,48 @@ CASE(growth_from_before_paging) {
     CHECK(holds(memory, PAGE, 1));
 }
 
-/* The closed pages keep out other neighbours; see docs/compatibility.md. */
-CASE(neighbours_merge_into_one_mapping) {
-    char *memory = map_as(NULL, MIB + 2 * PAGE, PROT_NONE, 0) + PAGE;
+/* Maps a MiB in four calls, each of which the kernel merges with the last. */
+static char *in_quarters(char *memory, int flags) {
     for (size_t at = 0; at < MIB; at += MIB / 4) {
-        map_as(memory + at, MIB / 4, READ_WRITE, MAP_FIXED);
+        map_as(memory + at, MIB / 4, READ_WRITE, MAP_FIXED | flags);
         fill_far(memory, at + MIB / 4, 1);
     }
-    check_grown(mremap(memory, MIB, 2 * MIB, MREMAP_MAYMOVE));
+    return memory;
+}
+
+CASE(neighbours_merge_into_one_mapping) {
+    check_grown(mremap(in_quarters(map_as(NULL, MIB, PROT_NONE, 0), 0), MIB, 2 * MIB, MREMAP_MAYMOVE));
+}
+
+/* The last quarter could merge with the next MiB too, which is like the loader's: written, and unseen. */
+static char *beside_unmanaged_memory(int flags) {
+    char *memory = map_as(NULL, 2 * MIB, PROT_NONE, 0);
+    CHECK(raw(SYS_mmap, (long)memory + MIB, MIB, READ_WRITE, ANONYMOUS | MAP_FIXED | flags, -1, 0) > 0);
+    fill(memory + MIB, MIB, 2);
+    return in_quarters(memory, flags);
+}
+
+CASE(pieces_beside_unmanaged_memory_grow_by_moving) {
+    for (int flags = 0; flags <= MAP_NORESERVE; flags += MAP_NORESERVE) {
+        char *memory = beside_unmanaged_memory(flags);
+        CHECK_FAILS(mremap(memory, MIB, 2 * MIB, 0), ENOMEM);
+        char *moved = mremap(memory, MIB, 2 * MIB, MREMAP_MAYMOVE);
+        CHECK(!is_mapped(memory) && !is_mapped(memory + MIB - PAGE) && holds(memory + MIB, MIB, 2));
+        check_grown(moved);
+    }
+}
+
+CASE(pieces_beside_unmanaged_memory_grow_in_place) {
+    char *memory = beside_unmanaged_memory(MAP_NORESERVE);
+    CHECK(munmap(memory + MIB, MIB) == 0 && mremap(memory, MIB, 2 * MIB, 0) == memory);
+    check_grown(memory);
+}
+
+CASE(pieces_beside_unmanaged_memory_shrink_onto_a_target) {
+    char *memory = beside_unmanaged_memory(MAP_NORESERVE), *target = map_far(MIB, 3);
+    CHECK(mremap(memory, MIB, MIB - PAGE, MREMAP_MAYMOVE | MREMAP_FIXED, target) == target);
+    CHECK(!is_mapped(memory + MIB - PAGE) && holds_from(target + MIB - PAGE, PAGE, 3, MIB - PAGE));
+    CHECK_PAGES_ON(target, MIB - PAGE, 1);
 }
 
 CASE(a_shared_mapping_moves_onto_far_pages) {

@@ -16,7 +16,7 @@ const CASES: [(&str, &str); 8] = [
     ("spawn", "daemon inline_fork_is_right_or_dies"),
     (
         "remap",
-        "grow_by_moving move_and_leave_the_source_mapped neighbours_merge_into_one_mapping moving_into_a_hole_fetches_nothing_despite_threads",
+        "grow_by_moving move_and_leave_the_source_mapped neighbours_merge_into_one_mapping pieces_beside_unmanaged_memory_grow_by_moving moving_into_a_hole_fetches_nothing_despite_threads",
     ),
     (
         "protect",

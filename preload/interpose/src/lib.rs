@@ -20,7 +20,9 @@ mod malloc;
 mod mappings;
 mod next;
 mod pinning;
+mod streams;
 mod syscall;
+mod transfers;
 
 pub use heap::Allocator;
 

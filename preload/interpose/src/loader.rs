@@ -30,6 +30,7 @@ fn redirect_libc() {
     let forwarding = wrappers!(
         close _Fork clone pthread_create pthread_mutex_init vmsplice setuid seteuid setreuid setresuid
         setgid setegid setregid setresgid setgroups
+        read write readv writev pread pwrite preadv pwritev preadv2 pwritev2 lseek ioctl fopen fdopen freopen
     );
     shield::run(next::resolve_all);
     // The loader may call the program's allocator, whose mappings the shield would hide.

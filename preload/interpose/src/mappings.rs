@@ -113,3 +113,16 @@ extern "C" fn mlockall(flags: c_int) -> c_int {
 extern "C" fn munlockall() -> c_int {
     to_c_int(space::munlockall())
 }
+
+/// The kernel reads only the lower half of `request`.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn ioctl(fd: c_int, request: usize, argument: usize) -> c_int {
+    let low = crate::low_int(request).cast_unsigned();
+    // SAFETY: the caller's contract.
+    unsafe {
+        if space::concerns_pager(low) {
+            return to_c_int(space::userfaultfd_request(fd, low, argument));
+        }
+        crate::next::ioctl()(fd, request, argument)
+    }
+}

@@ -1,7 +1,7 @@
 //! The libc functions that our wrappers stand in front of.
 
 use farmem_runtime::process::shield;
-use libc::{c_char, c_int, c_void};
+use libc::{FILE, c_char, c_int, c_void};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +10,8 @@ pub type ThreadMain = extern "C" fn(*mut c_void) -> *mut c_void;
 pub type CloneMain = unsafe extern "C" fn(*mut c_void) -> c_int;
 /// A function of one to three ids, which ignores the registers that it does not use.
 type SetIds = unsafe extern "C" fn(u32, u32, u32) -> c_int;
+/// A function of the `read` and `write` families, which does the same.
+type Transfer = unsafe extern "C-unwind" fn(c_int, usize, usize, usize, c_int) -> isize;
 
 macro_rules! next {
     ($($function:ident $symbol:literal: $type:ty;)*) => {
@@ -52,5 +54,20 @@ next! {
     setregid c"setregid": SetIds;
     setresgid c"setresgid": SetIds;
     setgroups c"setgroups": unsafe extern "C" fn(usize, *const libc::gid_t) -> c_int;
+    read c"read": Transfer;
+    write c"write": Transfer;
+    readv c"readv": Transfer;
+    writev c"writev": Transfer;
+    pread c"pread": Transfer;
+    pwrite c"pwrite": Transfer;
+    preadv c"preadv": Transfer;
+    pwritev c"pwritev": Transfer;
+    preadv2 c"preadv2": Transfer;
+    pwritev2 c"pwritev2": Transfer;
+    lseek c"lseek": unsafe extern "C" fn(c_int, isize, c_int) -> isize;
+    ioctl c"ioctl": unsafe extern "C" fn(c_int, usize, usize) -> c_int;
+    fopen c"fopen": unsafe extern "C-unwind" fn(*const c_char, *const c_char) -> *mut FILE;
+    fdopen c"fdopen": unsafe extern "C" fn(c_int, *const c_char) -> *mut FILE;
+    freopen c"freopen": unsafe extern "C-unwind" fn(*const c_char, *const c_char, *mut FILE) -> *mut FILE;
     vmsplice c"vmsplice": unsafe extern "C-unwind" fn(c_int, *const libc::iovec, usize, u32) -> isize;
 }

@@ -1,6 +1,6 @@
 //! `syscall`, through which programs reach the same calls that the other modules wrap.
 
-use crate::{clone, descriptors, fork, low_int, pinning, to_c};
+use crate::{clone, descriptors, fork, low_int, pinning, to_c, transfers};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
 use farmem_uffd::sys::Errno;
@@ -37,6 +37,18 @@ static IS_WRAPPED: [bool; NUMBERS] = {
         libc::SYS_setns,
         libc::SYS_sigaltstack,
         libc::SYS_set_tid_address,
+        libc::SYS_read,
+        libc::SYS_write,
+        libc::SYS_readv,
+        libc::SYS_writev,
+        libc::SYS_pread64,
+        libc::SYS_pwrite64,
+        libc::SYS_preadv,
+        libc::SYS_pwritev,
+        libc::SYS_preadv2,
+        libc::SYS_pwritev2,
+        libc::SYS_lseek,
+        libc::SYS_ioctl,
     ];
     let (mut table, mut index) = ([false; NUMBERS], 0);
     while index < numbers.len() {
@@ -95,6 +107,22 @@ unsafe extern "C" fn wrapped(
             libc::SYS_set_tid_address => {
                 space::anchor(a, size_of::<libc::pid_t>());
                 direct()
+            }
+            libc::SYS_read
+            | libc::SYS_write
+            | libc::SYS_readv
+            | libc::SYS_writev
+            | libc::SYS_pread64
+            | libc::SYS_pwrite64
+            | libc::SYS_preadv
+            | libc::SYS_pwritev
+            | libc::SYS_preadv2
+            | libc::SYS_pwritev2 => {
+                transfers::intercept(number, int_a, b, c, d).unwrap_or_else(direct)
+            }
+            libc::SYS_lseek => direct().inspect(|&position| space::note_seek(int_a, position)),
+            libc::SYS_ioctl if space::concerns_pager(int_b.cast_unsigned()) => {
+                space::userfaultfd_request(int_a, int_b.cast_unsigned(), c)
             }
             libc::SYS_unshare => namespaces::unshare(int_a),
             libc::SYS_setns => namespaces::setns(int_a, int_b),

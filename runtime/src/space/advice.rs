@@ -1,9 +1,10 @@
 //! `madvise`, as the program calls it.
 
 use super::regions::Traits;
-use super::{Space, bypasses, write};
+use super::{Space, bypasses, loans, write};
 use crate::pages::{PAGE_BYTES, Page, Run};
 use crate::process::shield;
+use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
 
 const MADV_GUARD_INSTALL: i32 = 102;
@@ -16,7 +17,7 @@ const MADV_GUARD_REMOVE: i32 = 103;
 pub unsafe fn madvise(address: usize, bytes: usize, advice: i32) -> Result {
     // SAFETY: passed on to the caller; a part of the range is as good as the whole.
     let advise = |address, bytes, advice| unsafe {
-        sys::call(libc::SYS_madvise, [address, bytes, int(advice)])
+        sys::forward(libc::SYS_madvise, [address, bytes, int(advice)])
     };
     let call = move || advise(address, bytes, advice);
     let run = Run::covering(address, bytes);
@@ -28,7 +29,19 @@ pub unsafe fn madvise(address: usize, bytes: usize, advice: i32) -> Result {
             return call();
         }
         libc::MADV_DONTNEED | libc::MADV_DONTNEED_LOCKED | libc::MADV_FREE | MADV_GUARD_INSTALL => {
-            return shield::run(move || discard(run, advice, advise));
+            return shield::run(move || {
+                let Some(parts) = loans::watched_parts(address, bytes) else {
+                    return discard(run, advice, advise);
+                };
+                let apply = |(part, watched): (Run, bool)| match part.extent() {
+                    Extent { start, bytes } if watched => advise(start, bytes, advice),
+                    _ => discard(part, advice, advise),
+                };
+                parts.into_iter().map(apply).try_fold(Ok(0), |outcome, result| match result {
+                    Err(errno) if errno.0 != libc::ENOMEM => Err(errno),
+                    _ => Ok(outcome.and(result)),
+                })?
+            });
         }
         libc::MADV_HUGEPAGE | libc::MADV_COLLAPSE | libc::MADV_MERGEABLE => {
             return shield::run(move || {
@@ -114,7 +127,7 @@ pub unsafe fn process_madvise(
 ) -> Result {
     // SAFETY: passed on to the caller.
     let call = |count| unsafe {
-        sys::call(
+        sys::forward(
             libc::SYS_process_madvise,
             [int(pidfd), vector as usize, count, int(advice), flags as usize],
         )

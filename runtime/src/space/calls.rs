@@ -4,7 +4,7 @@
 //! and page words then follow. A call that can fault pages in is made after the lock is dropped.
 
 use super::regions::Traits;
-use super::{Space, bypasses, write, write_for_growth};
+use super::{Space, bypasses, loans, overcommit, write, write_for_growth};
 use crate::pages::word::State;
 use crate::pages::{Run, table};
 use crate::process::shield;
@@ -26,9 +26,10 @@ pub unsafe fn mmap(
     offset: usize,
 ) -> Result {
     // SAFETY: passed on to the caller.
-    let call = move |address, flags| unsafe {
-        sys::call(libc::SYS_mmap, [address, bytes, int(protection), int(flags), int(fd), offset])
+    let map = move |address, bytes, flags, offset| unsafe {
+        sys::forward(libc::SYS_mmap, [address, bytes, int(protection), int(flags), int(fd), offset])
     };
+    let call = move |address, flags| map(address, bytes, flags, offset);
     let kind = libc::MAP_TYPE
         | libc::MAP_ANONYMOUS
         | libc::MAP_STACK
@@ -40,20 +41,34 @@ pub unsafe fn mmap(
     }
     shield::run(move || {
         let pages = Run::covering(0, bytes).len();
+        let unreserved = flags & libc::MAP_NORESERVE != 0;
+        let traits = Traits { protection: protection & ACCESS, unreserved, ..Traits::default() };
+        if managed {
+            overcommit::check(pages, traits)?;
+        }
+        if flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE) == libc::MAP_FIXED {
+            let parts = loans::watched_parts(address, bytes).into_iter().flatten();
+            for Extent { start, bytes } in parts.filter(|it| it.1).map(|(part, _)| part.extent()) {
+                map(start, bytes, flags | libc::MAP_NORESERVE, offset + (start - address))?;
+            }
+        }
         let mut space = write_for_growth(pages);
         let populates = managed && flags & libc::MAP_POPULATE != 0;
         let is_free = address == 0
             && flags & (libc::MAP_FIXED | libc::MAP_FIXED_NOREPLACE | libc::MAP_32BIT) == 0;
         let place = if is_free { crate::tape::suggest_address(bytes) } else { address };
-        let start = call(place, if populates { flags & !libc::MAP_POPULATE } else { flags })
-            .inspect_err(|_| space.unmanage_holes(Run::covering(address, bytes)))?;
+        let ours = if managed { flags & !libc::MAP_POPULATE | libc::MAP_NORESERVE } else { flags };
+        let start = call(place, ours).inspect_err(|&errno| {
+            overcommit::explain(errno);
+            space.unmanage_holes(Run::covering(address, bytes));
+        })?;
         let run = Run::covering(start, bytes);
         space.unmanage(run);
         if !managed || run.len() != pages {
             return Ok(start);
         }
         let locked = space.locks_future.is_some() || flags & libc::MAP_LOCKED != 0;
-        space.manage(run, Traits { protection: protection & ACCESS, locked, ..Traits::default() });
+        space.manage(run, Traits { locked, ..traits });
         let (pager, fills) = (space.pager(), space.locks_future == Some(true));
         drop(space);
         if fills {
@@ -83,13 +98,24 @@ pub unsafe fn mmap(
 /// As for the system call.
 pub unsafe fn munmap(address: usize, bytes: usize) -> Result {
     // SAFETY: passed on to the caller.
-    let call = move || unsafe { sys::call(libc::SYS_munmap, [address, bytes]) };
+    let call = |Extent { start, bytes }| unsafe { sys::forward(libc::SYS_munmap, [start, bytes]) };
+    let whole = Extent { start: address, bytes };
     if bypasses() {
-        return call();
+        return call(whole);
     }
-    shield::run(move || {
+    let unmap = move |extent: Extent| {
         let mut space = write();
-        call().inspect(|_| space.unmanage(Run::covering(address, bytes)))
+        call(extent).inspect(|_| space.unmanage(Run::covering(extent.start, extent.bytes)))
+    };
+    shield::run(move || {
+        let Some(parts) = loans::watched_parts(address, bytes) else { return unmap(whole) };
+        parts.into_iter().try_fold(0, |_, (part, watched)| {
+            if !watched {
+                return unmap(part.extent());
+            }
+            write().unmanage(part);
+            call(part.extent())
+        })
     })
 }
 
@@ -105,7 +131,7 @@ impl Space {
 }
 
 /// The longest prefix of `run` that passes `test`, as all shorter ones must.
-pub(super) fn longest_prefix(run: Run, test: impl Fn(Extent) -> bool) -> Run {
+fn longest_prefix(run: Run, test: impl Fn(Extent) -> bool) -> Run {
     let (mut low, mut high) = (0, run.len());
     while low < high {
         let middle = (low + high).div_ceil(2);
@@ -122,6 +148,16 @@ pub(super) fn mapped_prefix(run: Run) -> Run {
     })
 }
 
+/// The pages of `run` up to the first that is mapped.
+pub(super) fn hole_at(run: Run) -> Run {
+    let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE);
+    // SAFETY: this maps addresses that were free, and unmaps only those.
+    longest_prefix(run, |extent| unsafe {
+        let made = sys::call(libc::SYS_mmap, [extent.start, extent.bytes, 0, flags, int(-1)]);
+        made.and_then(|_| sys::munmap(extent)).is_ok()
+    })
+}
+
 /// `mprotect`, or with a `key`, `pkey_mprotect`.
 ///
 /// # Safety
@@ -130,7 +166,7 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
     let number = if key.is_some() { libc::SYS_pkey_mprotect } else { libc::SYS_mprotect };
     // SAFETY: passed on to the caller.
     let call = move || unsafe {
-        sys::call(number, [address, bytes, int(protection), int(key.unwrap_or(0))])
+        sys::forward(number, [address, bytes, int(protection), int(key.unwrap_or(0))])
     };
     if bypasses() {
         return call();
@@ -138,6 +174,10 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
     shield::run(move || {
         let (run, access) = (Run::covering(address, bytes), protection & ACCESS);
         let mut space = write_for_growth(0);
+        for (part, traits) in space.regions.within(run) {
+            let gained = access & !traits.protection;
+            overcommit::check(part.len(), Traits { protection: gained, ..traits })?;
+        }
         if access != libc::PROT_NONE {
             let closed = space
                 .regions
@@ -155,7 +195,13 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
             }),
             Err(Errno(libc::EINVAL)) => {}
             // It may have changed a part, so the pager assumes the least access of the two.
-            Err(_) => space.update(mapped_prefix(run), |traits| traits.protection &= access),
+            Err(errno) => {
+                let mapped = mapped_prefix(run);
+                if mapped == run {
+                    overcommit::explain(errno);
+                }
+                space.update(mapped, |traits| traits.protection &= access);
+            }
         }
         result
     })
@@ -167,7 +213,7 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
 /// As for the system call.
 pub unsafe fn shmat(id: i32, address: usize, flags: i32) -> Result {
     // SAFETY: passed on to the caller.
-    let call = move || unsafe { sys::call(libc::SYS_shmat, [int(id), address, int(flags)]) };
+    let call = move || unsafe { sys::forward(libc::SYS_shmat, [int(id), address, int(flags)]) };
     if bypasses() || flags & libc::SHM_REMAP == 0 {
         return call();
     }
@@ -189,7 +235,7 @@ pub unsafe fn shmat(id: i32, address: usize, flags: i32) -> Result {
 /// As for the system call.
 pub unsafe fn mincore(address: usize, bytes: usize, states: *mut u8) -> Result {
     // SAFETY: passed on to the caller.
-    unsafe { sys::call(libc::SYS_mincore, [address, bytes, states as usize]) }?;
+    unsafe { sys::forward(libc::SYS_mincore, [address, bytes, states as usize]) }?;
     let run = Run::covering(address, bytes);
     if !bypasses() {
         table::for_each_touched(run, |page, _, state| {

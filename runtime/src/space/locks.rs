@@ -8,7 +8,7 @@ use farmem_uffd::sys::{self, Result, int};
 /// `mlock2`. The pages are brought in, and stay local beyond the budget.
 pub fn mlock(address: usize, bytes: usize, flags: usize) -> Result {
     // SAFETY: locking changes no contents.
-    let call = move |flags| unsafe { sys::call(libc::SYS_mlock2, [address, bytes, flags]) };
+    let call = move |flags| unsafe { sys::forward(libc::SYS_mlock2, [address, bytes, flags]) };
     if !bypasses() {
         // Locking on fault touches no page, so it can run under the lock.
         shield::run(move || {
@@ -38,7 +38,7 @@ fn hold_resident(run: Run) {
 /// `munlock`.
 pub fn munlock(address: usize, bytes: usize) -> Result {
     // SAFETY: unlocking changes no contents.
-    let call = move || unsafe { sys::call(libc::SYS_munlock, [address, bytes]) };
+    let call = move || unsafe { sys::forward(libc::SYS_munlock, [address, bytes]) };
     if bypasses() {
         return call();
     }
@@ -53,7 +53,7 @@ pub fn munlock(address: usize, bytes: usize) -> Result {
 /// `mlockall`. Everything stays local from then on, and the user is told.
 pub fn mlockall(flags: i32) -> Result {
     // SAFETY: locking changes no contents.
-    let call = move |flags| unsafe { sys::call(libc::SYS_mlockall, [int(flags)]) };
+    let call = move |flags| unsafe { sys::forward(libc::SYS_mlockall, [int(flags)]) };
     if !bypasses() && flags & !libc::MCL_ONFAULT != 0 {
         const FILLS: i32 = libc::MCL_CURRENT | libc::MCL_ONFAULT;
         let managed = shield::run(move || {
@@ -92,7 +92,7 @@ pub fn munlockall() -> Result {
         space.locks_future = None;
         space.update(Run::ALL, |traits| traits.locked = false);
         // SAFETY: unlocking changes no contents.
-        unsafe { sys::call(libc::SYS_munlockall, []) }
+        unsafe { sys::forward(libc::SYS_munlockall, []) }
     })
 }
 

@@ -7,14 +7,22 @@
 
 mod advice;
 mod calls;
+mod hold;
 mod huge;
+mod loans;
 mod locks;
+mod overcommit;
+mod own_memory;
 pub(crate) mod regions;
 mod remap;
+mod zeros;
 
 pub use advice::*;
 pub use calls::*;
+pub use loans::{concerns_pager, userfaultfd_request};
 pub use locks::*;
+pub use overcommit::is_absurd;
+pub use own_memory::{Transfer, is_memory_file, note_seek};
 pub use remap::mremap;
 
 use crate::control::{self, Inheritance};
@@ -29,7 +37,7 @@ use farmem_settings::MIN_LOCAL_BYTES;
 use farmem_store::descriptors::Sheltered;
 use farmem_uffd::Uffd;
 use farmem_uffd::sys::{self, Errno, int};
-use regions::{Regions, Traits};
+use regions::{Exit, Regions, Traits};
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, FromRawFd, OwnedFd};
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
@@ -43,10 +51,15 @@ pub(crate) struct Space {
     paging: Option<(&'static Pager, ManuallyDrop<Sheltered>)>,
     /// Whether `mlockall(MCL_FUTURE)` is in force, and if so whether it fills new mappings.
     locks_future: Option<bool>,
+    loans: loans::Loans,
 }
 
-static SPACE: RwLock<Space> =
-    RwLock::new(Space { regions: Regions::new(), paging: None, locks_future: None });
+static SPACE: RwLock<Space> = RwLock::new(Space {
+    regions: Regions::new(),
+    paging: None,
+    locks_future: None,
+    loans: loans::Loans::new(),
+});
 
 pub(crate) fn read() -> RwLockReadGuard<'static, Space> {
     let space = SPACE.read().unwrap_or_else(PoisonError::into_inner);
@@ -60,6 +73,15 @@ pub(crate) fn read() -> RwLockReadGuard<'static, Space> {
 /// Whether the runtime's own calls, or a process without a budget, should go straight through.
 fn bypasses() -> bool {
     shield::is_inside() || setup::is_read() && setup::current().is_none()
+}
+
+/// The status of one of the program's files, by the call that libc would make.
+fn status_of(fd: i32) -> Option<libc::stat> {
+    // SAFETY: zeros are a valid `stat`, which the call fills.
+    unsafe {
+        let mut status: libc::stat = std::mem::zeroed();
+        (libc::fstat(fd, &raw mut status) == 0).then_some(status)
+    }
 }
 
 pub(crate) fn write() -> RwLockWriteGuard<'static, Space> {
@@ -139,17 +161,23 @@ impl Space {
         };
         if self.paging.is_none() && setup::current().is_some_and(is_needed) && can_start() {
             self.start(None);
-            let movable = self
-                .regions
-                .within(Run::ALL)
-                .filter(|(_, traits)| traits.exit() == regions::Exit::Move);
-            for run in huge::split(movable.map(|(run, _)| run)) {
-                self.regions.update(run, |traits| traits.pinned = true);
-            }
-            for (run, traits) in self.regions.within(Run::ALL) {
-                if traits.protection != libc::PROT_NONE {
-                    self.adopt(run);
-                }
+            self.take_stock(Run::ALL);
+        }
+    }
+
+    /// Enters the pages that `run` got before the pager watched it, if the pager has started.
+    fn take_stock(&mut self, run: Run) {
+        if self.paging.is_none() {
+            return;
+        }
+        let with_movability = |(part, traits): (Run, Traits)| (part, traits.exit() == Exit::Move);
+        for whole in huge::split(&self.regions.within(run).map(with_movability).collect::<Vec<_>>())
+        {
+            self.regions.update(whole, |traits| traits.pinned = true);
+        }
+        for (part, traits) in self.regions.within(run) {
+            if traits.protection != libc::PROT_NONE {
+                self.adopt(part);
             }
         }
     }
@@ -174,6 +202,11 @@ impl Space {
     pub fn descend(&mut self, mut inheritance: Option<Inheritance>) {
         self.locks_future = None;
         tape::switch_off();
+        for (run, traits) in self.loans.lent.within(Run::ALL).collect::<Vec<_>>() {
+            if traits.dont_fork {
+                self.loans.forget(run);
+            }
+        }
         for (run, traits) in self.regions.within(Run::ALL).collect::<Vec<_>>() {
             if traits.dont_fork {
                 self.regions.remove(run);
@@ -226,6 +259,7 @@ impl Space {
 
     /// Makes faults in `run` trap, if the pager has started.
     fn register(&mut self, run: Run) -> sys::Result<()> {
+        own_memory::note_managed(run);
         if self.paging.is_some() {
             // SAFETY: this advice changes no contents. Pages come and go one by one from now on.
             let _ = unsafe { sys::madvise(run.extent(), libc::MADV_NOHUGEPAGE) };
@@ -287,11 +321,12 @@ impl Space {
     fn unmanage(&mut self, run: Run) {
         self.ledger(|ledger| ledger.forget(run));
         self.regions.remove(run);
+        self.loans.forget(run);
     }
 
     /// Manages the fresh mapping at `run`, which was unmanaged.
     fn manage(&mut self, run: Run, traits: Traits) {
-        self.expect_growth(if traits.protection == libc::PROT_NONE { 0 } else { run.len() });
+        self.expect_growth(traits.accessible_pages(run));
         if let Err(errno) = self.register(run) {
             return report::warn_once!(
                 "some memory stays local, because it cannot be watched: {errno}"
@@ -306,6 +341,7 @@ impl Space {
 
     /// Changes the traits of the managed parts of `run`.
     fn update(&mut self, run: Run, change: impl Fn(&mut Traits)) {
+        self.loans.lent.update(run, &change);
         if self.regions.update(run, change) {
             self.ledger(|ledger| ledger.review(&self.regions, run));
         }

@@ -18,6 +18,10 @@ pub struct Traits {
     pub dont_fork: bool,
     /// `MADV_GUARD_INSTALL`. Being a region apart keeps read-ahead from mapping over the guard.
     pub guard: bool,
+    /// The program mapped it with `MAP_NORESERVE`, so no size is too large for it.
+    pub unreserved: bool,
+    /// How many calls need it local just now, whatever its protection.
+    pub holds: u16,
 }
 
 /// How a resident page can leave.
@@ -33,7 +37,7 @@ pub enum Exit {
 
 impl Traits {
     pub fn exit(self) -> Exit {
-        if self.locked || self.pinned || self.protection & libc::PROT_READ == 0 {
+        if self.locked || self.pinned || self.holds > 0 || self.protection & libc::PROT_READ == 0 {
             Exit::None
         } else if self.protection == libc::PROT_READ | libc::PROT_WRITE {
             Exit::Move
@@ -44,10 +48,11 @@ impl Traits {
 
     /// Whether pages may be mapped here before the program touches them.
     pub fn takes_guesses(self) -> bool {
-        self.protection != libc::PROT_NONE && !self.guard
+        (self.protection != libc::PROT_NONE || self.holds > 0) && !self.guard
     }
 
-    fn accessible_pages(self, run: Run) -> usize {
+    /// How many pages of `run` the program could touch.
+    pub fn accessible_pages(self, run: Run) -> usize {
         if self.protection == libc::PROT_NONE { 0 } else { run.len() }
     }
 }

@@ -1,11 +1,11 @@
 //! `mremap`, after which the kernel no longer watches what it has moved.
 
-use super::calls::{longest_prefix, mapped_prefix};
+use super::calls::{hole_at, mapped_prefix};
+use super::hold::{is_far, runs_where};
 use super::regions::Traits;
-use super::{Space, bypasses, write, write_for_growth};
+use super::{Space, bypasses, loans, overcommit, read, write, write_for_growth};
 use crate::pager::EVICTION_HALTS;
-use crate::pages::word::State;
-use crate::pages::{PAGE_BYTES, Run, table};
+use crate::pages::{PAGE_BYTES, Run};
 use crate::process::{report, setup, shield};
 use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
@@ -28,7 +28,9 @@ impl Call {
     fn make(self) -> Result {
         let Self { address, old_bytes, new_bytes, flags, target } = self;
         // SAFETY: see the type.
-        unsafe { sys::call(libc::SYS_mremap, [address, old_bytes, new_bytes, int(flags), target]) }
+        unsafe {
+            sys::forward(libc::SYS_mremap, [address, old_bytes, new_bytes, int(flags), target])
+        }
     }
 
     fn source(self) -> Run {
@@ -80,6 +82,9 @@ pub unsafe fn mremap(
         return call.make();
     }
     shield::run(move || {
+        if let Some(result) = remap_watched(call) {
+            return result;
+        }
         if flags & libc::MREMAP_FIXED == 0 || setup::has_one_thread() {
             return remap(call);
         }
@@ -91,18 +96,28 @@ pub unsafe fn mremap(
     })
 }
 
+/// Makes the call without the lock, if it concerns only what the program's own userfaultfd watches.
+/// That memory is not managed again.
+fn remap_watched(call: Call) -> Option<Result> {
+    let parts = loans::watched_parts(call.address, call.old_bytes)?;
+    write().loans.lent.remove(call.source());
+    let replaces_managed = call.flags & libc::MREMAP_FIXED != 0
+        && read().regions.within(call.destination()).next().is_some();
+    (parts.len() == 1 && !replaces_managed).then(|| {
+        call.make().inspect(|&start| {
+            let (mut space, new) = (write(), Run::covering(start, call.new_bytes));
+            space.unmanage(new);
+            space.loans.watch(new);
+        })
+    })
+}
+
 /// Another thread may be using the target. Until that is watched again, it would take a far page for zeros.
 fn fetch_if_target_is_open(call: Call) {
-    let mut far = Vec::new();
     // The write lock waits out the evictions that had begun.
     let space = write();
-    if space.may_be_in_use(call.destination()) {
-        table::for_each_touched(call.kept(), |page, _, state| match (state, far.last_mut()) {
-            (State::Resident { .. } | State::Foreign, _) => {}
-            (_, Some(Run { end, .. })) if *end == page => *end = page + 1,
-            _ => far.push(Run::new(page, 1)),
-        });
-    }
+    let needed = if space.may_be_in_use(call.destination()) { call.kept() } else { Run::EMPTY };
+    let far = runs_where(needed, is_far);
     drop(space);
     for run in far {
         // SAFETY: this changes no contents. What cannot be read here cannot be read there either.
@@ -112,6 +127,10 @@ fn fetch_if_target_is_open(call: Call) {
 
 fn remap(call: Call) -> Result {
     let mut space = write_for_growth(call.new_pages());
+    let region = space.regions.find(call.source().first);
+    if let Some((_, traits)) = region {
+        overcommit::check(call.new_pages().saturating_sub(call.source().len()), traits)?;
+    }
     if call.only_moves() && *MOVES_SEVERAL {
         return space.move_in_pieces(call);
     }
@@ -123,7 +142,13 @@ fn remap(call: Call) -> Result {
         // SAFETY: unlocking changes no contents.
         let _ = unsafe { sys::call(libc::SYS_munlock, before) };
     }
-    let result = space.remap_one(call);
+    let is_one_region = region.is_some_and(|(run, _)| call.kept().end <= run.end);
+    let result = match space.remap_one(call) {
+        Err(Errno(libc::EFAULT)) if is_one_region && space.pager().is_some() => {
+            space.remap_region(call)
+        }
+        result => result,
+    };
     drop(space);
     if relock {
         let now = result.map_or(before, |start| [start, call.new_bytes]);
@@ -145,16 +170,6 @@ static MOVES_SEVERAL: LazyLock<bool> = LazyLock::new(|| {
         moved.is_ok()
     }
 });
-
-/// The pages of `run` up to the first that is mapped.
-fn hole_at(run: Run) -> Run {
-    let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE);
-    // SAFETY: this maps addresses that were free, and unmaps only those.
-    longest_prefix(run, |extent| unsafe {
-        let made = sys::call(libc::SYS_mmap, [extent.start, extent.bytes, 0, flags, int(-1)]);
-        made.and_then(|_| sys::munmap(extent)).is_ok()
-    })
-}
 
 /// Keeps `parts` from merging with a managed neighbour at the end of a move. False if that failed.
 ///
@@ -206,6 +221,50 @@ impl Space {
                 }
             }
             rest = rest.skip(piece.len());
+        }
+        Ok(call.target)
+    }
+
+    /// Makes a call whose source is one region, but several of the kernel's mappings.
+    ///
+    /// Natively they would be one. But a fresh mapping is not watched yet, so it can merge with an
+    /// unmanaged neighbour first, and the kernel then keeps it apart from its managed one for good.
+    fn remap_region(&mut self, call: Call) -> Result {
+        let kept = call.kept();
+        let (head, last) = (kept.take(kept.len() - 1), kept.skip(kept.len() - 1));
+        let new_bytes = call.new_bytes - head.extent().bytes;
+        let tail = |call: Call| Call { new_bytes, ..call.of(last) };
+        if call.flags & !libc::MREMAP_MAYMOVE == 0 {
+            let in_place = self.remap_one(tail(Call { flags: 0, ..call }));
+            if in_place.is_ok() || call.flags == 0 {
+                return in_place.map(|_| call.address);
+            }
+        }
+        let (is_fixed, mut room) =
+            (call.flags & libc::MREMAP_FIXED != 0, call.destination().extent());
+        if !is_fixed {
+            let flags = int(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+            // SAFETY: the kernel picks an unused address.
+            room.start =
+                unsafe { sys::call(libc::SYS_mmap, [0, call.new_bytes, 0, flags, int(-1)]) }?;
+            room.bytes = call.new_bytes;
+        }
+        let call = Call { flags: call.flags | TO_TARGET, target: room.start, ..call };
+        // What needs more memory goes first, so that a refusal leaves the source whole.
+        self.remap_one(tail(call)).inspect_err(|_| {
+            if !is_fixed {
+                // SAFETY: the range is ours.
+                let _ = unsafe { sys::munmap(room) };
+            }
+        })?;
+        if !head.is_empty() {
+            self.move_in_pieces(call.of(head))
+                .unwrap_or_else(|errno| report::kernel_refused("finish moving a mapping", errno));
+        }
+        let cut = call.source().skip(kept.len());
+        // SAFETY: the call gives these pages up.
+        if !cut.is_empty() && unsafe { sys::munmap(cut.extent()) }.is_ok() {
+            self.unmanage(cut);
         }
         Ok(call.target)
     }

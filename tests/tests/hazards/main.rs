@@ -35,6 +35,7 @@ macro_rules! cases {
 
 cases! {
     allocator,
+    beyond_ram,
     credentials,
     descriptors,
     discard,
@@ -46,6 +47,8 @@ cases! {
     locking,
     own_jemalloc = Run::new(Compile::new("own_jemalloc.c").flags(["-l:libjemalloc.so.2"]).build()),
     own_malloc,
+    own_memory,
+    own_userfaultfd,
     pinned,
     protect,
     races,
