@@ -21,6 +21,7 @@ pub mod report;
 pub mod shield;
 pub mod shm;
 pub mod thread;
+pub mod unnamed;
 mod zones;
 
 pub use call::{Errno, Result, call, call_for_descriptor, forward, int, random};

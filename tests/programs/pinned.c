@@ -107,6 +107,17 @@ CASE(fixed_buffers_across_a_fork) {
     check_fixed_buffer(buffer, file);
 }
 
+/* The kernel may have no huge page to give, and before Linux 6.8 a pin does not matter. */
+static bool must_find_huge_page(void) {
+    char line[256];
+    size_t kib = 0;
+    struct utsname system;
+    FILE *totals = fopen("/proc/self/smaps_rollup", "r");
+    while (fgets(line, sizeof line, totals)) sscanf(line, "AnonHugePages: %zu", &kib);
+    CHECK(fclose(totals) == 0 && uname(&system) == 0);
+    return under_farmem() && kib > 0 && strverscmp(system.release, "6.8") >= 0;
+}
+
 static char *pinned_huge_page(void) {
     char *room = mmap(NULL, 4 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     CHECK(room != MAP_FAILED);
@@ -125,9 +136,11 @@ CASE(fixed_buffers_in_a_huge_page_from_before_paging) {
 /* A change to a part of a huge page makes small entries map it, and they stay. */
 CASE(fixed_buffers_in_a_huge_page_with_small_entries_from_before_paging) {
     char *buffer = pinned_huge_page(), *other = map(MIB);
+    bool is_huge = must_find_huge_page();
     CHECK(mprotect(buffer + MIB, PAGE, PROT_READ) == 0 && mprotect(buffer + MIB, PAGE, READ_WRITE) == 0);
     fill(other, MIB, 2);
     check_fixed_buffer(buffer, filled_file(MIB, 0));
+    CHECK(!is_huge || statistic("peak_locked_bytes") >= 2 * MIB);
     CHECK_PAGES_ON(other, MIB, 2);
 }
 

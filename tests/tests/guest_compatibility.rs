@@ -3,7 +3,7 @@
 use farmem_tests::{Run, binary, c_program, repository};
 
 /// Emulation is slow, so these are the cases that depend most on the kernel's version.
-const CASES: [(&str, &str); 8] = [
+const CASES: [(&str, &str); 10] = [
     ("system_calls", "read_into_clean_and_untouched_pages"),
     (
         "discard",
@@ -22,6 +22,11 @@ const CASES: [(&str, &str); 8] = [
         "protect",
         "read_only_pages_go_far_and_stay_read_only far_code_runs protections_alternate_page_by_page",
     ),
+    ("own_memory", "code_is_written_and_patched closed_pages"),
+    (
+        "own_userfaultfd",
+        "far_pages_come_along_and_untouched_ones_stay_missing an_unregistered_range_pages_again",
+    ),
     ("locking", "lock_far_pages_and_unlock_them"),
     ("pinned", "fixed_buffers_across_a_fork spliced_pages_are_not_recycled"),
 ];
@@ -37,6 +42,16 @@ fn core_passes_on(kernel: &str) {
     for (program, names) in CASES {
         commands.extend(names.split(' ').map(|name| format!("{paged} {} {name}", quoted(program))));
     }
+    let unpaged_at_first = paged.replace("4M", "12M");
+    let huge = "fixed_buffers_in_a_huge_page_with_small_entries_from_before_paging";
+    let beyond_ram = format!("{paged} {} one_mapping", quoted("beyond_ram"));
+    commands.extend([
+        format!("{unpaged_at_first} {} {huge}", quoted("pinned")),
+        beyond_ram.clone(),
+        // These come last, since they change the whole guest.
+        format!("echo 2 >/proc/sys/vm/overcommit_memory; {beyond_ram} 2>&1 | grep -q vm.overcommit_kbytes && echo ok"),
+        format!("echo 20000000 >/proc/sys/vm/overcommit_kbytes; {beyond_ram}"),
+    ]);
     let check = |command: &String| format!("echo \"$({{ {command}; }} 2>&1): {command}\"\n");
     let script = format!("cd \"$TMPDIR\"\n{}", commands.iter().map(check).collect::<String>());
     let guest = Run::new(repository().join("scripts/in-guest")).args([kernel, &script]);

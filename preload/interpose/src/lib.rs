@@ -20,6 +20,7 @@ mod malloc;
 mod mappings;
 mod next;
 mod pinning;
+mod sizing;
 mod streams;
 mod syscall;
 mod transfers;

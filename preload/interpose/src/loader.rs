@@ -25,12 +25,13 @@ fn redirect_libc() {
         malloc calloc realloc reallocarray free memalign aligned_alloc valloc pvalloc posix_memalign
         malloc_usable_size malloc_trim mmap mmap64 munmap mremap mprotect pkey_mprotect madvise
         process_madvise mincore shmat mlock mlock2 munlock mlockall munlockall close_range closefrom
-        dup2 dup3 initgroups unshare setns setsockopt sigaltstack syscall
+        dup2 dup3 initgroups unshare setns setsockopt sigaltstack syscall memfd_create
     );
     let forwarding = wrappers!(
         close _Fork clone pthread_create pthread_mutex_init vmsplice setuid seteuid setreuid setresuid
         setgid setegid setregid setresgid setgroups
         read write readv writev pread pwrite preadv pwritev preadv2 pwritev2 lseek ioctl fopen fdopen freopen
+        ftruncate fallocate posix_fallocate
     );
     shield::run(next::resolve_all);
     // The loader may call the program's allocator, whose mappings the shield would hide.

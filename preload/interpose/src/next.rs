@@ -64,6 +64,9 @@ next! {
     pwritev c"pwritev": Transfer;
     preadv2 c"preadv2": Transfer;
     pwritev2 c"pwritev2": Transfer;
+    ftruncate c"ftruncate": unsafe extern "C" fn(c_int, isize) -> c_int;
+    fallocate c"fallocate": unsafe extern "C-unwind" fn(c_int, c_int, isize, isize) -> c_int;
+    posix_fallocate c"posix_fallocate": unsafe extern "C-unwind" fn(c_int, isize, isize) -> c_int;
     lseek c"lseek": unsafe extern "C" fn(c_int, isize, c_int) -> isize;
     ioctl c"ioctl": unsafe extern "C" fn(c_int, usize, usize) -> c_int;
     fopen c"fopen": unsafe extern "C-unwind" fn(*const c_char, *const c_char) -> *mut FILE;

@@ -1,6 +1,6 @@
 //! `syscall`, through which programs reach the same calls that the other modules wrap.
 
-use crate::{clone, descriptors, fork, low_int, pinning, to_c, transfers};
+use crate::{clone, descriptors, fork, low_int, pinning, sizing, to_c, transfers};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
 use farmem_uffd::sys::Errno;
@@ -49,6 +49,9 @@ static IS_WRAPPED: [bool; NUMBERS] = {
         libc::SYS_pwritev2,
         libc::SYS_lseek,
         libc::SYS_ioctl,
+        libc::SYS_memfd_create,
+        libc::SYS_ftruncate,
+        libc::SYS_fallocate,
     ];
     let (mut table, mut index) = ([false; NUMBERS], 0);
     while index < numbers.len() {
@@ -123,6 +126,15 @@ unsafe extern "C" fn wrapped(
             libc::SYS_lseek => direct().inspect(|&position| space::note_seek(int_a, position)),
             libc::SYS_ioctl if space::concerns_pager(int_b.cast_unsigned()) => {
                 space::userfaultfd_request(int_a, int_b.cast_unsigned(), c)
+            }
+            libc::SYS_memfd_create => space::memfd_create(a, int_b.cast_unsigned()),
+            libc::SYS_ftruncate => {
+                sizing::expect(int_a, 0, 0, b.cast_signed());
+                direct()
+            }
+            libc::SYS_fallocate => {
+                sizing::expect(int_a, int_b, c.cast_signed(), d.cast_signed());
+                direct()
             }
             libc::SYS_unshare => namespaces::unshare(int_a),
             libc::SYS_setns => namespaces::setns(int_a, int_b),

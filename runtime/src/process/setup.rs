@@ -6,7 +6,7 @@ use super::{report, shield};
 use crate::glibc::{libraries, loader, thread_count};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
-use farmem_settings::{Settings, var};
+use farmem_settings::{JobSettings, Settings, var};
 use farmem_store::descriptors::Sheltered;
 use farmem_store::{Connection, Options, Prepared};
 use std::os::fd::AsFd;
@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 pub struct Setup {
     pub settings: Settings,
+    pub job_settings: JobSettings,
     pub statistics_file: Option<StatsFile>,
     /// glibc's count of the threads that keep the process alive.
     pub libc_thread_count: Option<&'static AtomicU32>,
@@ -66,6 +67,7 @@ impl Setup {
         let options =
             Options { servers, replicas: settings.replicas, key_file, ..Options::default() };
         let mut setup = Self {
+            job_settings: JobSettings::from_env().unwrap_or_else(|error| report::fatal(error)),
             statistics_file: None,
             libc_thread_count: thread_count::find(),
             foreign_calloc: loader::foreign_calloc(),

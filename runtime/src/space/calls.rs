@@ -4,7 +4,7 @@
 //! and page words then follow. A call that can fault pages in is made after the lock is dropped.
 
 use super::regions::Traits;
-use super::{Space, bypasses, loans, overcommit, write, write_for_growth};
+use super::{Space, bypasses, loans, overcommit, shared, write, write_for_growth};
 use crate::pages::word::State;
 use crate::pages::{Run, table};
 use crate::process::shield;
@@ -18,6 +18,23 @@ const ACCESS: i32 = libc::PROT_READ | libc::PROT_WRITE | libc::PROT_EXEC;
 /// # Safety
 /// As for the system call.
 pub unsafe fn mmap(
+    address: usize,
+    bytes: usize,
+    protection: i32,
+    flags: i32,
+    fd: i32,
+    offset: usize,
+) -> Result {
+    // SAFETY: passed on to the caller. At most, a file of zeros takes the place of anonymous memory.
+    let map = |flags, fd| unsafe { map_and_follow(address, bytes, protection, flags, fd, offset) };
+    if flags & libc::MAP_SHARED == 0 {
+        map(flags, fd)
+    } else {
+        shared::map(bytes, flags, fd, offset, map)
+    }
+}
+
+unsafe fn map_and_follow(
     address: usize,
     bytes: usize,
     protection: i32,
@@ -214,16 +231,18 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
 pub unsafe fn shmat(id: i32, address: usize, flags: i32) -> Result {
     // SAFETY: passed on to the caller.
     let call = move || unsafe { sys::forward(libc::SYS_shmat, [int(id), address, int(flags)]) };
+    // SAFETY: `shmid_ds` is plain data, which the call fills.
+    let size = move || unsafe {
+        let mut status: libc::shmid_ds = std::mem::zeroed();
+        sys::call(libc::SYS_shmctl, [int(id), int(libc::IPC_STAT), &raw mut status as usize])?;
+        Ok(status.shm_segsz)
+    };
+    shared::note_segment(size);
     if bypasses() || flags & libc::SHM_REMAP == 0 {
         return call();
     }
     shield::run(move || {
-        // SAFETY: `shmid_ds` is plain data, which the call fills.
-        let bytes = unsafe {
-            let mut status: libc::shmid_ds = std::mem::zeroed();
-            sys::call(libc::SYS_shmctl, [int(id), int(libc::IPC_STAT), &raw mut status as usize])?;
-            status.shm_segsz
-        };
+        let bytes = size()?;
         let mut space = write();
         call().inspect(|&start| space.unmanage(Run::covering(start, bytes)))
     })

@@ -15,6 +15,7 @@ mod overcommit;
 mod own_memory;
 pub(crate) mod regions;
 mod remap;
+mod shared;
 mod zeros;
 
 pub use advice::*;
@@ -24,6 +25,7 @@ pub use locks::*;
 pub use overcommit::is_absurd;
 pub use own_memory::{Transfer, is_memory_file, note_seek};
 pub use remap::mremap;
+pub use shared::{expect_file_size, memfd_create};
 
 use crate::control::{self, Inheritance};
 use crate::ledger::{Contents, Ledger, Standing};

@@ -40,4 +40,5 @@ figures! {
     JobStalledMs "job_stalled_ms" "How much of that its processes waited for memory, on average.",
     JobHalfStallsLimitBytes "job_half_stalls_limit_bytes" "The limit that would halve the stalls.",
     JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end them.",
+    SharedSpilledBytes "shared_spilled_bytes" "Shared memory that was backed by a file on the disk.",
 }

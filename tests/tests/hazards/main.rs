@@ -2,6 +2,7 @@
 
 mod crashes;
 mod model;
+mod shared;
 mod unprivileged;
 
 use farmem_tests::{Compile, Counter, Memserver, NO_FAST_PATHS, Run, assert_cases_pass, c_program};
