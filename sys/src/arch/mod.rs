@@ -5,6 +5,7 @@ compile_error!("farmem runs on x86-64 Linux only");
 
 mod entry_points;
 mod instructions;
+pub mod rseq;
 
 pub use instructions::compare_exchange_pair;
 pub(crate) use instructions::syscall;
