@@ -3,6 +3,11 @@
 //! Each slab is one shared anonymous mapping, so `fork` and unmapping count its holders and no
 //! descriptor is needed. An address that once held a slab stays readable for good, which lets a
 //! request run as a bare copy with no lock, even when it races with a release.
+//!
+//! Memory that has gone unwanted for a whole [`SWEEP_PERIOD`] returns to the kernel: spare slabs, and
+//! the discarded slots of slabs that a few pages keep alive.
+
+mod discards;
 
 use crate::interface::{cannot_fork_shared, cannot_share};
 use crate::mapping::{Mapping, advise};
@@ -11,16 +16,19 @@ use crate::table::SlabTable;
 use crate::zeroed::{AtFork, Zeroed};
 use crate::{Completion, Connection, Error, ErrorKind, Heir, Lane, LaneKind, Op, Request, Result};
 use crate::{MAX_SHARED_SLABS, MAX_SLABS, PAGE_BYTES, SLAB_BYTES, SlabId, Slot, Store};
+use discards::Discards;
 use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::RawFd;
 use std::sync::atomic::{AtomicPtr, AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, ptr};
 
 /// Slabs that have memory and no holder, to spare the next allocations their first touch.
 const MAX_WARM_SLABS: usize = 4;
-const IDLE_SLEEP: Duration = Duration::from_secs(3600);
+const SWEEP_PERIOD: Duration = Duration::from_millis(500);
+/// A slab takes up to a millisecond to trim, so the lane gets this long for requests between two.
+const TRIM_PAUSE: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 struct Sites {
@@ -28,6 +36,18 @@ struct Sites {
     /// The one that has been ready the longest is first.
     warm: VecDeque<Mapping>,
     vacant: Vec<Mapping>,
+    /// Whether a slab was allocated since the last sweep.
+    grew: bool,
+    swept_at: Option<Instant>,
+    /// The slabs that the last sweep found worth trimming.
+    to_trim: Vec<SlabId>,
+}
+
+/// What a request may know of a slab without the lock.
+#[derive(Default)]
+struct Entry {
+    address: AtomicPtr<u8>,
+    discards: OnceLock<Box<Discards>>,
 }
 
 struct Held {
@@ -37,7 +57,7 @@ struct Held {
 }
 
 struct Slabs {
-    addresses: SlabTable<AtomicPtr<u8>>,
+    entries: SlabTable<Entry>,
     sites: Mutex<Sites>,
     /// In a shared store, one range with a fixed place for every slab.
     window: OnceLock<Zeroed<AtomicU8>>,
@@ -48,7 +68,7 @@ struct Embedded(Arc<Slabs>);
 
 pub(crate) fn connect() -> Connection {
     let slabs =
-        Slabs { addresses: SlabTable::new(), sites: Mutex::default(), window: OnceLock::new() };
+        Slabs { entries: SlabTable::new(), sites: Mutex::default(), window: OnceLock::new() };
     Embedded(Arc::new(slabs)).connection()
 }
 
@@ -58,7 +78,8 @@ impl Embedded {
     }
 
     fn lane(&self) -> Box<dyn Lane> {
-        Box::new(EmbeddedLane { slabs: self.0.clone(), done: Vec::new() })
+        let (slabs, sweep_at) = (self.0.clone(), Instant::now() + SWEEP_PERIOD);
+        Box::new(EmbeddedLane { slabs, done: Vec::new(), sweep_at })
     }
 }
 
@@ -73,9 +94,8 @@ impl Store for Embedded {
         }
         let mut sites = self.0.sites();
         sites.held.values_mut().for_each(|held| held.forked = true);
-        while let Some(mapping) = sites.warm.pop_back() {
-            sites.retire(mapping);
-        }
+        sites.held.keys().filter_map(|&slab| self.0.discards(slab)).for_each(Discards::freeze);
+        sites.retire_warm();
         Ok(Box::new(self.clone()))
     }
 
@@ -92,6 +112,12 @@ impl Store for Embedded {
             let _ = self.0.window.set(window);
         }
         Ok(Box::new(self.clone()))
+    }
+
+    fn discard(&self, first: Slot, pages: u32) {
+        if let Some(discards) = self.0.discards(first.slab()) {
+            discards.mark(first.index()..first.index().saturating_add(pages));
+        }
     }
 
     fn stock_up(&self) -> Option<FreshSlab> {
@@ -117,12 +143,36 @@ impl Slabs {
         self.sites.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    fn discards(&self, slab: SlabId) -> Option<&Discards> {
+        Some(self.entries.get(slab)?.discards.get()?)
+    }
+
+    /// Takes one step in giving memory back, and says how soon the next is due.
+    #[cold]
+    fn sweep(&self, now: Instant) -> Duration {
+        let Ok(mut sites) = self.sites.try_lock() else { return SWEEP_PERIOD };
+        if let Some(slab) = sites.to_trim.pop() {
+            if let Some((held, discards)) = sites.held.get(&slab).zip(self.discards(slab)) {
+                // SAFETY: the lock keeps the slab in its place.
+                unsafe { discards.remove(held.mapping.as_ptr() as usize) };
+            }
+        } else if sites.swept_at.is_none_or(|at| now - at >= SWEEP_PERIOD) {
+            sites.swept_at = Some(now);
+            if !std::mem::take(&mut sites.grew) {
+                sites.retire_warm();
+            }
+            let is_due = |&slab: &SlabId| self.discards(slab).is_some_and(Discards::age);
+            sites.to_trim = sites.held.keys().copied().filter(is_due).collect();
+        }
+        if sites.to_trim.is_empty() { SWEEP_PERIOD } else { TRIM_PAUSE }
+    }
+
     fn address(&self, request: &Request) -> Option<*mut u8> {
         let offset = request.first.index() as usize * PAGE_BYTES;
         let base = match self.window.get() {
             Some(window) => in_window(window, request.first.slab())? as *mut u8,
             // Acquire: pairs with the Release in `allocate`.
-            None => self.addresses.get(request.first.slab())?.load(Ordering::Acquire),
+            None => self.entries.get(request.first.slab())?.address.load(Ordering::Acquire),
         };
         (!base.is_null() && request.is_valid()).then(|| base.wrapping_add(offset))
     }
@@ -130,6 +180,7 @@ impl Slabs {
 
 impl Sites {
     fn obtain(&mut self) -> io::Result<Mapping> {
+        self.grew = true;
         if let Some(mapping) = self.warm.pop_front() {
             return Ok(mapping);
         }
@@ -145,6 +196,12 @@ impl Sites {
             return Err(error);
         }
         Ok(mapping)
+    }
+
+    fn retire_warm(&mut self) {
+        while let Some(mapping) = self.warm.pop_back() {
+            self.retire(mapping);
+        }
     }
 
     fn retire(&mut self, mapping: Mapping) {
@@ -169,6 +226,7 @@ fn cannot_grow(error: io::Error) -> Error {
 struct EmbeddedLane {
     slabs: Arc<Slabs>,
     done: Vec<Completion>,
+    sweep_at: Instant,
 }
 
 impl Lane for EmbeddedLane {
@@ -183,7 +241,9 @@ impl Lane for EmbeddedLane {
             return Err(slab.unavailable());
         }
         let mapping = sites.obtain().map_err(cannot_grow)?;
-        self.slabs.addresses.entry(slab).store(mapping.as_ptr(), Ordering::Release);
+        let entry = self.slabs.entries.entry(slab);
+        entry.discards.get_or_init(Box::default).reset();
+        entry.address.store(mapping.as_ptr(), Ordering::Release);
         sites.held.insert(slab, Held { mapping, forked: false });
         Ok(())
     }
@@ -195,7 +255,7 @@ impl Lane for EmbeddedLane {
         }
         let mut sites = self.slabs.sites();
         let Some(Held { mapping, forked }) = sites.held.remove(&slab) else { return };
-        self.slabs.addresses.entry(slab).store(ptr::null_mut(), Ordering::Release);
+        self.slabs.entries.entry(slab).address.store(ptr::null_mut(), Ordering::Release);
         if !forked && sites.warm.len() < MAX_WARM_SLABS {
             sites.warm.push_front(mapping);
         } else {
@@ -207,7 +267,14 @@ impl Lane for EmbeddedLane {
         let result = self.slabs.address(&request).ok_or_else(|| request.misplaced()).map(|slot| {
             let (from, to) = match request.op {
                 Op::Read => (slot, request.buffer),
-                Op::Write => (request.buffer, slot),
+                Op::Write => {
+                    let slots = request.first.index()..request.first.index() + request.pages;
+                    let discards = self.slabs.discards(request.first.slab());
+                    if discards.is_some_and(|discards| discards.begin_write(slots)) {
+                        drop(self.slabs.sites());
+                    }
+                    (request.buffer, slot)
+                }
             };
             // SAFETY: the caller lends the buffer, and the run lies within a slab's range, which
             // is always readable, and writable while the slab is held.
@@ -217,6 +284,12 @@ impl Lane for EmbeddedLane {
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) -> Result<()> {
+        if self.done.is_empty()
+            && let now = Instant::now()
+            && now >= self.sweep_at
+        {
+            self.sweep_at = now + self.slabs.sweep(now);
+        }
         done.append(&mut self.done);
         Ok(())
     }
@@ -227,6 +300,10 @@ impl Lane for EmbeddedLane {
     }
 
     fn arm(&mut self, _: &mut Vec<(RawFd, i16)>) -> Duration {
-        if self.done.is_empty() { IDLE_SLEEP } else { Duration::ZERO }
+        if self.done.is_empty() {
+            self.sweep_at.saturating_duration_since(Instant::now())
+        } else {
+            Duration::ZERO
+        }
     }
 }
