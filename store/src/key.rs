@@ -37,6 +37,11 @@ impl Key {
         let refuse = |why: String, fix: &str| {
             Error::new(ErrorKind::Config, format!("the key file {name} {why}"), fix)
         };
+        // Opening a named pipe waits for a writer. The pipe of `<(...)` has no name to resolve to.
+        let found = path.canonicalize().and_then(std::fs::metadata);
+        if found.is_ok_and(|found| std::os::unix::fs::FileTypeExt::is_fifo(&found.file_type())) {
+            return Err(refuse("is a FIFO, not a regular file".into(), "put the key in a file"));
+        }
         let mut bytes = Vec::new();
         let limit = u64::from(MAX_KEY_BYTES) + 1;
         let read = std::fs::File::open(path).and_then(|f| f.take(limit).read_to_end(&mut bytes));

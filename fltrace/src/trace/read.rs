@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use farmem_fltrace_record::format::{
@@ -24,7 +25,13 @@ const COPY_AGAIN: &str = "for the rest, copy it again as a binary file, or recor
 
 impl Trace {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        let trace = File::open(path).map_err(unreadable).and_then(Self::read);
+        // Opening a named pipe waits for a writer. The pipe of `<(...)` has no name to resolve to.
+        let found = path.canonicalize().and_then(std::fs::metadata);
+        let trace = if found.is_ok_and(|found| found.file_type().is_fifo()) {
+            Err(Error::new("it is a FIFO, not a regular file", RECORD_AGAIN))
+        } else {
+            File::open(path).map_err(unreadable).and_then(Self::read)
+        };
         trace.map_err(|error| error.in_setting(&path.display().to_string()))
     }
 
