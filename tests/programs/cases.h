@@ -23,7 +23,7 @@ static size_t case_count;
 /* For a case that does not end by returning. */
 static inline void report_ok(void) { CHECK(write(1, "ok\n", 3) == 3); }
 
-/* Ends a case that this kernel or user cannot run. The test driver prints the reason. */
+/* Ends a case that this kernel or user cannot run. It fails unless tests/allowed-skips.txt has the reason. */
 static inline void unsupported(const char *reason) {
     dprintf(1, "unsupported: %s\n", reason);
     _exit(0);

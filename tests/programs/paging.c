@@ -25,6 +25,7 @@ CASE(the_budget_holds_against_writing_threads) {
     for (size_t index = 0; index < 4; index++) join(threads[index]);
     CHECK_AT_MOST(resident_pages(memory, BYTES), BUDGET_PAGES);
     CHECK_AT_MOST(statistic("peak_resident_bytes"), BUDGET_PAGES * PAGE);
+    CHECK_AT_MOST(status_bytes("RssAnon:"), BUDGET_PAGES * PAGE + 5 * MIB);
 }
 
 static void read_at_random(size_t count) {

@@ -1,6 +1,6 @@
 //! Runs the cases of a program built on `tests/programs/cases.h`.
 
-use crate::{Counter, Outcome, Run, tempdir};
+use crate::{Counter, Outcome, Run, skip, tempdir};
 
 /// Switches every fast path off, as on Linux 6.1.
 pub const NO_FAST_PATHS: &str = "move,process-madvise,writeprotectv,companion,recycle";
@@ -9,19 +9,23 @@ const LIMIT_S: u64 = 60;
 
 /// Runs every case of `program` natively and under farmem, and reports all that fail.
 ///
-/// The variable `CASE` keeps only the cases whose names contain it.
+/// The variable `CASE` keeps only the cases whose names contain it, and there must be one.
 #[track_caller]
 pub fn assert_cases_pass(program: &Run) {
     let names = program.output().assert_success().text();
     assert!(!names.is_empty(), "{program:?} lists no case");
     let wanted = std::env::var("CASE").unwrap_or_default();
+    assert!(
+        names.lines().any(|name| name.contains(&wanted)),
+        "CASE={wanted} is none of these cases; mend it, or name only its program's tests:\n{names}"
+    );
     let (mut failures, mut evicted) = (String::new(), 0);
     for name in names.lines().filter(|name| name.contains(&wanted)) {
         let directory = tempdir().expect("a temporary directory");
         let case = program.clone().arg(name).dir(&directory).limit_s(LIMIT_S);
         let native = finish(&case);
         if let Some(reason) = native.text().strip_prefix("unsupported: ") {
-            eprint!("SKIPPED {name}: {reason}");
+            skip(name, reason.trim_end());
             continue;
         }
         let paged = finish(&case.local(budget_for(name)));

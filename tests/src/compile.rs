@@ -19,13 +19,22 @@ pub fn c_program(name: &str) -> PathBuf {
 pub struct Compile {
     source: PathBuf,
     flags: Vec<OsString>,
+    compiler: Option<&'static str>,
 }
 
 impl Compile {
     /// Compiles `source`, which is absolute or relative to `tests/programs`, as C if it ends in
     /// `.c` and as C++ otherwise.
     pub fn new(source: impl AsRef<Path>) -> Self {
-        Self { source: repository().join("tests/programs").join(source), flags: Vec::new() }
+        let source = repository().join("tests/programs").join(source);
+        Self { source, flags: Vec::new(), compiler: None }
+    }
+
+    /// Names a compiler other than the system's.
+    #[must_use]
+    pub fn compiler(mut self, name: &'static str) -> Self {
+        self.compiler = Some(name);
+        self
     }
 
     /// Adds flags, which come last and so may name libraries.
@@ -59,7 +68,7 @@ impl Compile {
 
     fn compile(&self, output: &Path) {
         let compiler = if self.source.extension() == Some("c".as_ref()) { "cc" } else { "c++" };
-        let mut command = Command::new(compiler);
+        let mut command = Command::new(self.compiler.unwrap_or(compiler));
         command.args(FLAGS).arg("-I").arg(include_dir()).arg(&self.source);
         command.arg("-o").arg(output).args(&self.flags);
         let done = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
@@ -75,7 +84,7 @@ impl Compile {
         inputs.sort();
         inputs.push(self.source.clone());
         let mut hasher = DefaultHasher::new();
-        (FLAGS, &self.flags, &self.source).hash(&mut hasher);
+        (FLAGS, &self.flags, &self.source, self.compiler).hash(&mut hasher);
         for input in inputs {
             let text = fs::read(&input);
             text.unwrap_or_else(|error| panic!("{}: {error}", input.display())).hash(&mut hasher);

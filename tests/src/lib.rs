@@ -21,6 +21,7 @@ mod outcome;
 mod run;
 mod running;
 mod server;
+mod skips;
 mod wait;
 
 pub use cases::{NO_FAST_PATHS, assert_cases_pass};
@@ -33,5 +34,6 @@ pub use outcome::{Outcome, Stats};
 pub use run::Run;
 pub use running::Running;
 pub use server::Memserver;
+pub use skips::{kernel_is_at_least, skip};
 pub use tempfile::{TempDir, tempdir};
 pub use wait::{free_port, wait_for, wait_for_port};

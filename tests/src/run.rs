@@ -1,6 +1,6 @@
 //! A command to run, natively or under `farmem run`.
 
-use crate::{Outcome, Running, binary};
+use crate::{Counter, Outcome, Running, binary};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -8,6 +8,8 @@ use std::process::Command;
 use std::time::Duration;
 
 const DEFAULT_LIMIT: Duration = Duration::from_secs(120);
+/// What a small program may hold beside its budget: stacks, static data, and the pager's own memory.
+const UNMANAGED_BYTES: u64 = 5 << 20;
 
 /// A command. It runs natively unless [`local`](Self::local) gives it a budget.
 ///
@@ -128,6 +130,29 @@ impl Run {
     /// Runs to the end. Any exit status is returned; running out of time panics.
     pub fn output(&self) -> Outcome {
         self.spawn().wait()
+    }
+
+    /// Runs to the end, and asserts that the budget was kept: by farmem's count, and by the kernel's.
+    #[track_caller]
+    pub fn output_within_budget(&self) -> Outcome {
+        self.output_within_budget_plus(0)
+    }
+
+    /// The same, for a program that has this much more memory which farmem does not manage.
+    #[track_caller]
+    pub fn output_within_budget_plus(&self, unmanaged_bytes: u64) -> Outcome {
+        let budget = self.local.as_deref().expect("the command has a budget");
+        let budget_bytes = farmem_settings::parse_budget(budget).expect("a size");
+        let running = self.spawn();
+        let held_bytes = running.watch_anonymous_bytes();
+        let outcome = running.wait();
+        let stats = outcome.assert_success().stats();
+        assert!(stats[Counter::PeakResidentBytes] <= budget_bytes, "{stats:?}\n{outcome}");
+        assert!(
+            (1..=budget_bytes + UNMANAGED_BYTES + unmanaged_bytes).contains(&held_bytes),
+            "RssAnon reached {held_bytes} bytes in a budget of {budget}\n{outcome}"
+        );
+        outcome
     }
 
     /// Starts the command in a process group of its own.

@@ -95,6 +95,20 @@ impl Running {
         })
     }
 
+    /// Watches the process to its end, and gives the most anonymous memory that the kernel saw it hold.
+    pub fn watch_anonymous_bytes(&self) -> u64 {
+        let sample = || {
+            let status = fs::read_to_string(format!("/proc/{}/status", self.pid)).ok()?;
+            let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:"))?;
+            line.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+        };
+        let mut peak_kib = 0;
+        while !self.ends_within(Duration::from_millis(2)) && self.started.elapsed() < self.limit {
+            peak_kib = peak_kib.max(sample().unwrap_or(0));
+        }
+        peak_kib << 10
+    }
+
     /// Waits for the end. Any exit status is returned; running out of time panics.
     pub fn wait(mut self) -> Outcome {
         if !self.ends_within(self.limit.saturating_sub(self.started.elapsed())) {

@@ -22,7 +22,7 @@ fn assert_both_refuse(run: impl Fn(Run) -> Outcome, phrases: &[&str]) {
 #[cfg(not(feature = "rdma"))]
 #[test]
 fn a_build_without_rdma_says_how_to_get_it() {
-    eprintln!("SKIPPED: the tests on a device need --features rdma");
+    farmem_tests::skip("the tests on an RDMA device", "built without --features rdma");
     assert_both_refuse(|run| run.output(), &["no RDMA support", "--features rdma"]);
 }
 

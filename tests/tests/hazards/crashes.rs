@@ -1,6 +1,6 @@
 //! Crashes, core dumps and debuggers.
 
-use farmem_tests::{Run, c_program, tempdir};
+use farmem_tests::{Run, c_program, skip, tempdir};
 use std::fs;
 use std::os::unix::process::ExitStatusExt;
 
@@ -24,7 +24,7 @@ fn a_crash_dumps_the_local_pages_and_keeps_its_signal() {
     let crashed = crash.wrapped_in(["prlimit", "--core=unlimited"]).limit_s(60).output();
     assert_eq!(crashed.status.signal(), Some(libc::SIGSEGV), "{crashed}");
     let Some(core) = fs::read_dir(&directory).unwrap().flatten().next() else {
-        return eprintln!("SKIPPED the dump's contents: kernel.core_pattern sends it elsewhere");
+        return skip("the dump's contents", "kernel.core_pattern sends dumps elsewhere");
     };
     let apparent_bytes = core.metadata().unwrap().len();
     assert!(apparent_bytes < 256 << 20, "the dump has {apparent_bytes} bytes");

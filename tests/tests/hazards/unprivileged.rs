@@ -1,6 +1,6 @@
 //! A user who has nothing but access to `/dev/userfaultfd`, and one who lacks even that.
 
-use farmem_tests::{Nobody, Run, assert_cases_pass, c_program};
+use farmem_tests::{Nobody, Run, assert_cases_pass, c_program, skip};
 use std::fs;
 
 fn run(nobody: &Nobody, program: &str) -> Run {
@@ -21,7 +21,7 @@ fn access_to_the_device_is_enough() {
 #[test]
 fn without_it_the_program_is_not_started_and_the_fix_is_named() {
     if fs::read_to_string("/proc/sys/vm/unprivileged_userfaultfd").unwrap().trim() == "1" {
-        return eprintln!("SKIPPED: vm.unprivileged_userfaultfd lets every user have one");
+        return skip("the refusal", "vm.unprivileged_userfaultfd lets every user have one");
     }
     let refused = run(&Nobody::with_device_mode("600"), "counters").local("4M").output();
     refused.assert_failure(125, &["/dev/userfaultfd", "fix: sudo setfacl -m u:65534:rw"]);

@@ -42,9 +42,9 @@ fn every_policy_but_fifo_keeps_hot_pages() {
 fn a_hinted_thread_reclaims_for_itself() {
     // On one CPU the control thread cannot keep ahead of a thread that never sleeps.
     let run = Run::new(c_program("hints")).arg("random_reads_and_writes_do_not_trap");
-    let stats = run.wrapped_in(["taskset", "-c", "0"]).local("4M").output().assert_paged().stats();
+    let run = run.wrapped_in(["taskset", "-c", "0"]).local("4M");
+    let stats = run.output_within_budget().assert_paged().stats();
     assert!(stats[Counter::PagesReclaimedDirect] > 0, "{stats:?}");
-    assert!(stats[Counter::PeakResidentBytes] <= 4 << 20, "{stats:?}");
 }
 
 #[test]

@@ -3,25 +3,28 @@
 mod endings;
 
 use farmem_tests::{Counter, Memserver, NO_FAST_PATHS, Outcome, Run, assert_cases_pass, c_program};
-
-const BUDGET_BYTES: u64 = 4 << 20;
+use farmem_tests::{kernel_is_at_least, skip};
 
 /// Runs threads that check per-page counters, on the embedded store and over TCP.
 fn count_under_eviction(configure: impl Fn(Run) -> Run) -> [Outcome; 2] {
     let server = Memserver::start("1G");
     let counters = configure(Run::new(c_program("counters")).args(["12", "4", "2500"]).local("4M"));
     [counters.clone(), counters.server(server.url())].map(|run| {
-        let outcome = run.output();
+        let outcome = run.output_within_budget();
         assert_eq!(outcome.assert_paged().text(), "ok\n");
         assert!(outcome.stat(Counter::PagesEvicted) > 5000, "{:?}", outcome.stats());
-        assert!(outcome.stat(Counter::PeakResidentBytes) <= BUDGET_BYTES, "{:?}", outcome.stats());
         outcome
     })
 }
 
 #[test]
 fn counters_hold_on_the_fast_paths() {
-    count_under_eviction(|run| run);
+    for outcome in count_under_eviction(|run| run.env("FARMEM_DISABLE", "")) {
+        if !kernel_is_at_least(6, 8) {
+            return skip("the count of moves", "UFFDIO_MOVE needs Linux 6.8");
+        }
+        assert!(outcome.stat(Counter::EvictedByMove) > 1000, "{:?}", outcome.stats());
+    }
 }
 
 #[test]

@@ -6,7 +6,7 @@ fn a_tape_prefetches_over_any_store_and_in_any_larger_budget() {
     let (studio, server) = (Studio::with("scattered"), Memserver::start("256M"));
     let planned = studio.replay("scattered", |run| run);
     assert_prefetched(&planned);
-    assert!(planned.stat(Counter::PeakResidentBytes) <= 8 << 20);
+    studio.taped(&oblivious("scattered", 2)).output_within_budget();
     assert!(planned.stat(Counter::FaultsUnhinted) * 10 < planned.stat(Counter::PagesFetched));
     assert_prefetched(&studio.replay("scattered", |run| run.server(server.url())));
     assert_prefetched(&studio.replay("scattered", |run| run.env("FARMEM_DISABLE", NO_FAST_PATHS)));
