@@ -28,7 +28,7 @@ pub(crate) struct Arguments {
 
 pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let launch = Launch::prepare_job(&arguments.flags, &arguments.job)?;
-    let mut command = launch.command(&arguments.command[0], &arguments.command[1..]);
+    let mut command = launch.try_command(&arguments.command[0], &arguments.command[1..])?;
     arguments.tape.apply(&launch.settings, &mut command)?;
     Ok(farmem_launch::exec(command))
 }

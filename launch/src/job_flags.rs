@@ -29,6 +29,10 @@ pub struct JobFlags {
     /// Do not execute ahead of a blocked thread to find its next misses [env: FARMEM_NO_RUNAHEAD]
     #[arg(long)]
     pub no_runahead: bool,
+
+    /// Refuse to run a program that farmem cannot reach, such as a static one [env: FARMEM_STRICT]
+    #[arg(long)]
+    pub strict: bool,
 }
 
 impl JobFlags {
@@ -44,6 +48,7 @@ impl JobFlags {
             (var::NO_SPILL_SHARED, switch(self.no_spill_shared)),
             (var::COMPRESS, self.compress.clone().map(OsString::from)),
             (var::NO_RUNAHEAD, switch(self.no_runahead)),
+            (var::STRICT, switch(self.strict)),
         ];
         let mut variables = flags.variables();
         variables.extend(own.into_iter().filter_map(|(name, value)| Some((name, value?))));

@@ -9,6 +9,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 const PRELOAD: &str = "LD_PRELOAD";
+/// Makes tcmalloc take its heap from `mmap`, which is paged, and not from `sbrk`, which is not.
+const TCMALLOC_SKIP_SBRK: &str = "TCMALLOC_SKIP_SBRK";
 
 /// A run that has passed its checks.
 #[derive(Debug)]
@@ -56,8 +58,19 @@ impl Launch {
         variables
             .extend(paths.iter().filter_map(|&(name, path)| Some((name, path.clone()?.into()))));
         variables.push((var::SESSION, std::process::id().to_string().into()));
+        if env::var_os(TCMALLOC_SKIP_SBRK).is_none() {
+            variables.push((TCMALLOC_SKIP_SBRK, "1".into()));
+        }
         variables.push((PRELOAD, preload_list(&library)));
         Ok(Self { settings, job_settings, variables })
+    }
+
+    /// As [`command`](Self::command), but under `--strict` a program out of reach is an error.
+    pub fn try_command(&self, program: &OsStr, arguments: &[OsString]) -> Result<Command, Error> {
+        match self.job_settings.strict.then(|| reach::obstacle(program)).flatten() {
+            Some(obstacle) => Err(farmem_reach::refusal(&obstacle)),
+            None => Ok(self.command(program, arguments)),
+        }
     }
 
     /// The command that runs `program` under the runtime. Warns if the runtime cannot reach it.

@@ -1,5 +1,6 @@
 //! `libfarmem.so`: the runtime, for `LD_PRELOAD`. What it exports comes from `farmem-interpose`.
 
+mod sanitizers;
 mod scheduler_descriptors;
 mod tls;
 

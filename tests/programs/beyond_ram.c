@@ -54,6 +54,16 @@ CASE(absurd_mappings_are_refused) {
     CHECK_PAGES_ON(memory, MIB, 1);
 }
 
+CASE(absurd_blocks_are_refused) {
+    require_default_overcommit();
+    char *block = malloc_far(MIB, 1);
+    void *volatile result = block;
+    CHECK(!realloc(result, ABSURD) && errno == ENOMEM && holds(block, MIB, 1));
+    CHECK(!(result = malloc(ABSURD)) && errno == ENOMEM);
+    CHECK(!(result = calloc(ABSURD / 8, 8)) && errno == ENOMEM);
+    CHECK(!(result = aligned_alloc(PAGE, ABSURD)) && errno == ENOMEM);
+}
+
 CASE(unreserved_mappings_have_no_bound) {
     require_default_overcommit();
     char *heap = map_as(NULL, ABSURD / 2, READ_WRITE, MAP_NORESERVE);

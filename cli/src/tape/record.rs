@@ -47,7 +47,7 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
 
     let mut setting = OsString::from(format!("{microset}:"));
     setting.push(drafts.path());
-    let mut command = launch.command(&words[0], &words[1..]);
+    let mut command = launch.try_command(&words[0], &words[1..])?;
     command.env(var::TAPE_RECORD, setting).env_remove(var::TAPE).env_remove(var::TAPE_AUTO);
     let status = match child::start(command).and_then(child::wait) {
         Ok(status) => status,

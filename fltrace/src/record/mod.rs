@@ -36,16 +36,16 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> ExitCode {
+    let program = &arguments.command[0];
     let prepared = Launch::prepare(&arguments.flags).and_then(|launch| {
+        let command = launch.try_command(program, &arguments.command[1..])?;
         let trace = Begun::new(arguments, launch.settings.local_bytes)?;
-        Ok((launch, trace))
+        Ok((command, trace))
     });
-    let (launch, trace) = match prepared {
+    let (mut command, trace) = match prepared {
         Ok(prepared) => prepared,
         Err(error) => return farmem_launch::fail(&error),
     };
-    let program = &arguments.command[0];
-    let mut command = launch.command(program, &arguments.command[1..]);
     command.env(VARIABLE, &trace.path);
     let child = match child::start(command) {
         Ok(child) => child,

@@ -31,7 +31,7 @@ unsafe extern "C" fn __register_atfork(
     library: *mut c_void,
 ) -> c_int {
     register_handlers();
-    if !shield::is_inside() {
+    if !shield::is_inside() && !crate::allocators::get().is_linked() {
         // SAFETY: the size is not zero. This makes jemalloc register its own handlers now, so that
         // the caller's may allocate, as they may with glibc's `malloc`.
         unsafe { tikv_jemalloc_sys::nallocx(1, 0) };
@@ -59,6 +59,7 @@ unsafe extern "C" fn __register_atfork(
 }
 
 unsafe extern "C" fn prepare() {
+    crate::warned::table();
     // SAFETY: the lock is recursive, and keeps the list of streams still. glibc would take it after
     // `seal`, when its holder could be waiting for a page.
     unsafe {

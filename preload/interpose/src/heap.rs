@@ -1,7 +1,13 @@
-//! The two heaps: jemalloc, whose mappings are managed, and the runtime's local one.
+//! The two heaps: the program's, whose mappings are managed, and the runtime's local one.
+//!
+//! Functions that take a block also take a way to get the allocator that owns it if the local heap
+//! does not. The loader frees local blocks before that allocator can be looked up.
 
+use crate::allocators::{BUILT_IN, Functions};
+use crate::jemalloc_api::mallctl;
 use farmem_runtime::hinted::prefault;
 use farmem_runtime::process::{local_heap, shield};
+use farmem_runtime::space::is_absurd;
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::c_void;
 use tikv_jemalloc_sys as jemalloc;
@@ -20,9 +26,7 @@ pub fn stop_decay() {
     for name in [c"arenas.dirty_decay_ms", c"arena.0.dirty_decay_ms"] {
         let (new, none) = ((&raw mut decay_ms).cast(), std::ptr::null_mut());
         // SAFETY: both controls take an `ssize_t`, and the old value is not asked for.
-        unsafe {
-            jemalloc::mallctl(name.as_ptr(), none, none.cast(), new, std::mem::size_of::<isize>())
-        };
+        unsafe { mallctl(name.as_ptr(), none, none.cast(), new, std::mem::size_of::<isize>()) };
     }
 }
 
@@ -39,8 +43,8 @@ pub fn take_own_arena(thread_number: u32) {
     let arena = (&raw mut arena).cast();
     // SAFETY: the first control gives an `unsigned`, and the second takes one.
     unsafe {
-        if jemalloc::mallctl(c"arenas.create".as_ptr(), arena, &raw mut bytes, none, 0) == 0 {
-            jemalloc::mallctl(c"thread.arena".as_ptr(), none, none.cast(), arena, bytes);
+        if mallctl(c"arenas.create".as_ptr(), arena, &raw mut bytes, none, 0) == 0 {
+            mallctl(c"thread.arena".as_ptr(), none, none.cast(), arena, bytes);
         }
     }
 }
@@ -58,26 +62,48 @@ pub fn allocate_local(bytes: usize, align: usize, zeroed: bool) -> *mut c_void {
     block.cast()
 }
 
-/// Allocates at a power-of-two alignment, with `errno` set on failure.
-pub fn allocate_aligned(bytes: usize, align: usize) -> *mut c_void {
-    if shield::is_inside() {
-        return allocate_local(bytes, align, false);
+/// Asks an allocator for `bytes`. Only a failure changes `errno`.
+#[inline]
+pub fn attempt(bytes: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void {
+    let block = if is_absurd(bytes) { std::ptr::null_mut() } else { crate::keeping_errno(call) };
+    // `realloc` to no bytes frees the block, and gives null.
+    if block.is_null() && bytes != 0 {
+        crate::fail(libc::ENOMEM);
     }
-    // SAFETY: jemalloc checks its arguments.
-    prefault(unsafe { jemalloc::aligned_alloc(align, bytes) }, bytes)
+    block
 }
+
+/// [`attempt`], for a new block.
+#[inline]
+pub fn allocate(bytes: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void {
+    prefault(attempt(bytes, call), bytes)
+}
+
+/// Allocates at a power-of-two alignment that is no less than a pointer's.
+pub fn allocate_aligned(allocator: &Functions, bytes: usize, align: usize) -> *mut c_void {
+    allocate(bytes, || {
+        let mut block = std::ptr::null_mut();
+        // SAFETY: the call checks its arguments, and leaves `block` alone if it fails.
+        unsafe { (allocator.posix_memalign)(&raw mut block, align, bytes) };
+        block
+    })
+}
+
+/// Gives the allocator that owns a block.
+pub trait Owner: Fn() -> &'static Functions + Copy {}
+impl<T: Fn() -> &'static Functions + Copy> Owner for T {}
 
 /// The usable size of a block of either heap, or of null.
 ///
 /// # Safety
 /// The block must be live.
-pub unsafe fn size_of(block: *const c_void) -> usize {
+pub unsafe fn size_of(owner: impl Owner, block: *const c_void) -> usize {
     // SAFETY: each heap is asked about its own block.
     unsafe {
         if local_heap::owns(block.cast()) {
             local_heap::size_of(block.cast())
         } else {
-            jemalloc::malloc_usable_size(block)
+            (owner().malloc_usable_size)(block)
         }
     }
 }
@@ -87,13 +113,13 @@ pub unsafe fn size_of(block: *const c_void) -> usize {
 /// # Safety
 /// The block must be live, and is not used again.
 #[inline]
-pub unsafe fn release(block: *mut c_void) {
+pub unsafe fn release(owner: impl Owner, block: *mut c_void) {
     // SAFETY: each heap is given its own block.
     unsafe {
         if local_heap::owns(block.cast()) {
             local_heap::free(block.cast());
         } else if !block.is_null() {
-            jemalloc::free(block);
+            crate::keeping_errno(|| (owner().free)(block));
         }
     }
 }
@@ -103,12 +129,18 @@ pub unsafe fn release(block: *mut c_void) {
 /// # Safety
 /// `old` must be live or null, and `new` must hold `bytes`.
 #[cold]
-pub unsafe fn transplant(old: *mut c_void, new: *mut c_void, bytes: usize) -> *mut c_void {
+pub unsafe fn transplant(
+    owner: impl Owner,
+    old: *mut c_void,
+    new: *mut c_void,
+    bytes: usize,
+) -> *mut c_void {
     if !new.is_null() && !old.is_null() {
         // SAFETY: both blocks hold what is copied.
         unsafe {
-            std::ptr::copy_nonoverlapping(old.cast::<u8>(), new.cast(), bytes.min(size_of(old)));
-            release(old);
+            let bytes = bytes.min(size_of(owner, old));
+            std::ptr::copy_nonoverlapping(old.cast::<u8>(), new.cast(), bytes);
+            release(owner, old);
         }
     }
     new
@@ -133,9 +165,9 @@ unsafe impl GlobalAlloc for Allocator {
         if shield::is_inside() {
             return local_heap::allocate(layout.size(), layout.align());
         }
+        let flags = align_flag(layout, layout.size());
         // SAFETY: the size is not zero.
-        let block = unsafe { jemalloc::mallocx(layout.size(), align_flag(layout, layout.size())) };
-        prefault(block.cast(), layout.size())
+        allocate(layout.size(), || unsafe { jemalloc::mallocx(layout.size(), flags) }).cast()
     }
 
     #[inline]
@@ -143,20 +175,15 @@ unsafe impl GlobalAlloc for Allocator {
         if shield::is_inside() {
             return allocate_local(layout.size(), layout.align(), true).cast();
         }
+        let flags = align_flag(layout, layout.size()) | jemalloc::MALLOCX_ZERO;
         // SAFETY: the size is not zero.
-        let block = unsafe {
-            jemalloc::mallocx(
-                layout.size(),
-                align_flag(layout, layout.size()) | jemalloc::MALLOCX_ZERO,
-            )
-        };
-        prefault(block.cast(), layout.size())
+        allocate(layout.size(), || unsafe { jemalloc::mallocx(layout.size(), flags) }).cast()
     }
 
     #[inline]
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
         // SAFETY: the caller gives the block up.
-        unsafe { release(block.cast()) }
+        unsafe { release(|| &BUILT_IN, block.cast()) }
     }
 
     #[inline]
@@ -165,9 +192,10 @@ unsafe impl GlobalAlloc for Allocator {
         unsafe {
             if shield::is_inside() || local_heap::owns(block) {
                 let new = self.alloc(Layout::from_size_align_unchecked(bytes, layout.align()));
-                return transplant(block.cast(), new.cast(), bytes).cast();
+                return transplant(|| &BUILT_IN, block.cast(), new.cast(), bytes).cast();
             }
-            jemalloc::rallocx(block.cast(), bytes, align_flag(layout, bytes)).cast()
+            attempt(bytes, || jemalloc::rallocx(block.cast(), bytes, align_flag(layout, bytes)))
+                .cast()
         }
     }
 }

@@ -9,9 +9,11 @@
 //! # fn main() {}
 //! ```
 
+mod allocators;
 mod clone;
 mod credentials;
 mod descriptors;
+mod exec;
 mod fork;
 mod heap;
 mod jemalloc_api;
@@ -24,6 +26,7 @@ mod sizing;
 mod streams;
 mod syscall;
 mod transfers;
+mod warned;
 
 pub use heap::Allocator;
 
@@ -43,7 +46,11 @@ static START: extern "C" fn() = start;
 
 extern "C" fn start() {
     fork::register_handlers();
-    next::resolve_all();
+    process::shield::run(|| {
+        next::resolve_all();
+        allocators::get();
+        exec::configure();
+    });
     process::owner::claim();
     process::configure();
     abi::install(&RUNTIME);
@@ -66,6 +73,18 @@ fn to_c_int(result: sys::Result) -> i32 {
 fn errno() -> i32 {
     // SAFETY: every thread has an `errno`.
     unsafe { *libc::__errno_location() }
+}
+
+#[inline]
+fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: every thread has an `errno`, which stays in its place.
+    unsafe {
+        let errno = libc::__errno_location();
+        let before = *errno;
+        let result = work();
+        *errno = before;
+        result
+    }
 }
 
 fn fail(errno: i32) -> isize {

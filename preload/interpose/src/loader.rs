@@ -32,6 +32,8 @@ fn redirect_libc() {
         setgid setegid setregid setresgid setgroups
         read write readv writev pread pwrite preadv pwritev preadv2 pwritev2 lseek ioctl fopen fdopen freopen
         ftruncate fallocate posix_fallocate
+        execl execle execlp execv execve execvp execvpe
+        execveat fexecve posix_spawn posix_spawnp system popen
     );
     shield::run(next::resolve_all);
     // The loader may call the program's allocator, whose mappings the shield would hide.

@@ -12,6 +12,8 @@ pub type CloneMain = unsafe extern "C" fn(*mut c_void) -> c_int;
 type SetIds = unsafe extern "C" fn(u32, u32, u32) -> c_int;
 /// A function of the `read` and `write` families, which does the same.
 type Transfer = unsafe extern "C-unwind" fn(c_int, usize, usize, usize, c_int) -> isize;
+/// A function that is only jumped to, with its caller's arguments.
+type JumpTarget = unsafe extern "C" fn();
 
 macro_rules! next {
     ($($function:ident $symbol:literal: $type:ty;)*) => {
@@ -45,6 +47,19 @@ next! {
     clone c"clone": unsafe extern "C" fn(CloneMain, usize, c_int, *mut c_void, usize, usize, usize) -> c_int;
     mutex_init c"pthread_mutex_init":
         unsafe extern "C" fn(*mut libc::pthread_mutex_t, *const libc::pthread_mutexattr_t) -> c_int;
+    execl c"execl": JumpTarget;
+    execle c"execle": JumpTarget;
+    execlp c"execlp": JumpTarget;
+    execv c"execv": JumpTarget;
+    execve c"execve": JumpTarget;
+    execvp c"execvp": JumpTarget;
+    execvpe c"execvpe": JumpTarget;
+    execveat c"execveat": JumpTarget;
+    fexecve c"fexecve": JumpTarget;
+    posix_spawn c"posix_spawn": JumpTarget;
+    posix_spawnp c"posix_spawnp": JumpTarget;
+    system c"system": JumpTarget;
+    popen c"popen": JumpTarget;
     setuid c"setuid": SetIds;
     seteuid c"seteuid": SetIds;
     setreuid c"setreuid": SetIds;

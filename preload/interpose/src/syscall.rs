@@ -1,5 +1,6 @@
 //! `syscall`, through which programs reach the same calls that the other modules wrap.
 
+use crate::exec::{Program, admit};
 use crate::{clone, descriptors, fork, low_int, pinning, sizing, to_c, transfers};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
@@ -27,6 +28,8 @@ static IS_WRAPPED: [bool; NUMBERS] = {
         libc::SYS_dup2,
         libc::SYS_dup3,
         libc::SYS_fork,
+        libc::SYS_execve,
+        libc::SYS_execveat,
         libc::SYS_vmsplice,
         libc::SYS_io_uring_setup,
         libc::SYS_setsockopt,
@@ -99,6 +102,8 @@ unsafe extern "C" fn wrapped(
             }
             libc::SYS_dup2 | libc::SYS_dup3 => descriptors::duplicate(number, int_a, int_b, int_c),
             libc::SYS_fork => return fork::around(|| to_c(direct())),
+            libc::SYS_execve if !admit(Program::Path(a), c) => Err(Errno(libc::EPERM)),
+            libc::SYS_execveat if !admit(Program::At(int_a, b), d) => Err(Errno(libc::EPERM)),
             libc::SYS_clone => return clone::as_fork(a, c, d),
             libc::SYS_clone3 => return clone::as_fork3(a as *const _, b),
             libc::SYS_mincore => space::mincore(a, b, c as *mut u8),

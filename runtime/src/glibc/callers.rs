@@ -7,7 +7,8 @@
 //! - everything that the dynamic loader allocates;
 //! - small `calloc`s by libc;
 //! - the first few small allocations of each call site in libc, which covers its one-off records
-//!   and leaves `strdup` and `getline` to far memory.
+//!   and leaves `strdup` and `getline` to far memory. Some of those blocks go to the program, which may
+//!   free them through a linked allocator's own functions. So with such an allocator this is left out.
 
 use super::libraries;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -42,22 +43,33 @@ static LOADER: Code = Code::unknown();
 static LIBC: Code = Code::unknown();
 static CALLS: [AtomicU8; 1 << 14] = [const { AtomicU8::new(0) }; 1 << 14];
 
-/// Whether an allocation that returns to `caller` belongs in the local heap.
+/// Whether an allocation that returns to `caller` belongs in the local heap. `is_linked` says
+/// whether the program links an allocator.
 #[inline]
-pub fn need_local(caller: usize, bytes: usize, zeroed: bool) -> bool {
+pub fn need_local(caller: usize, bytes: usize, zeroed: bool, is_linked: fn() -> bool) -> bool {
     (LIBC.offset_of(caller).is_some() || LOADER.offset_of(caller).is_some())
-        && judge(caller, bytes, zeroed)
+        && judge(caller, bytes, zeroed, is_linked)
 }
 
-#[inline(never)]
-fn judge(caller: usize, bytes: usize, zeroed: bool) -> bool {
+/// Whether `address` is in libc's code.
+pub fn is_in_libc(address: usize) -> bool {
+    offset_in_libc(address).is_some()
+}
+
+fn offset_in_libc(address: usize) -> Option<usize> {
     if LIBC.bytes.load(Relaxed) == usize::MAX {
         locate();
     }
-    let Some(offset) = LIBC.offset_of(caller) else { return LOADER.offset_of(caller).is_some() };
+    LIBC.offset_of(address)
+}
+
+#[inline(never)]
+fn judge(caller: usize, bytes: usize, zeroed: bool, is_linked: fn() -> bool) -> bool {
+    let Some(offset) = offset_in_libc(caller) else { return LOADER.offset_of(caller).is_some() };
     let count = |calls| (calls < LOCAL_CALLS_A_SITE).then(|| calls + 1);
     zeroed && bytes <= SMALL_ZEROED_BYTES
         || bytes <= SMALL_BYTES
+            && !is_linked()
             && CALLS[offset / SITE_BYTES % CALLS.len()]
                 .fetch_update(Relaxed, Relaxed, count)
                 .is_ok()

@@ -1,8 +1,8 @@
-//! The dynamic loader's records, where the executable defines `malloc` itself.
+//! The dynamic loader's records, where the program has an allocator of its own.
 
 use super::libraries::{LIBC, LOADER, overwrite, segments};
 use farmem_sys::{local_heap, shield};
-use std::ffi::{c_int, c_void};
+use std::ffi::{CStr, c_int, c_void};
 use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
@@ -31,12 +31,16 @@ type Calloc = unsafe extern "C" fn(usize, usize) -> *mut c_void;
 static GLIBCS_DATA: OnceLock<Vec<Range<usize>>> = OnceLock::new();
 static THEIR_CALLOC: AtomicUsize = AtomicUsize::new(0);
 
+/// The function that the program and its libraries reach by this name.
+pub fn lookup(name: &CStr) -> Option<usize> {
+    // SAFETY: the executable's link map is a handle. `RTLD_DEFAULT` would search this library first.
+    let found = unsafe { libc::dlsym(_r_debug.first.cast_mut().cast(), name.as_ptr()) };
+    Some(found as usize).filter(|&found| found != 0)
+}
+
 /// The `calloc` that libc and the loader call, unless it is ours.
 pub fn foreign_calloc() -> Option<usize> {
-    // SAFETY: the executable's link map is a handle. `RTLD_DEFAULT` would search this library first.
-    let found =
-        unsafe { libc::dlsym(_r_debug.first.cast_mut().cast(), c"calloc".as_ptr()) } as usize;
-    Some(found).filter(|&found| found != libc::calloc as *const () as usize)
+    lookup(c"calloc").filter(|&found| found != libc::calloc as *const () as usize)
 }
 
 /// The words of a segment that is never unmapped.
@@ -72,8 +76,20 @@ pub fn divert(theirs: usize) {
             // SAFETY: the replacement is a `calloc` too.
             unsafe { overwrite(word, loaders_calloc as *const () as usize, libc::PROT_READ) };
         }
-        [LIBC, LOADER].map(|name| segments(name, libc::PT_LOAD, libc::PF_W)).concat()
+        glibcs_data()
     });
+}
+
+/// Says that our `malloc` passes libc's requests on to a linked allocator. The loader needs no
+/// diverting then, but libc's records may be far. The caller is shielded.
+pub fn note_linked_allocator() {
+    if foreign_calloc().is_none() {
+        GLIBCS_DATA.get_or_init(glibcs_data);
+    }
+}
+
+fn glibcs_data() -> Vec<Range<usize>> {
+    [LIBC, LOADER].map(|name| segments(name, libc::PT_LOAD, libc::PF_W)).concat()
 }
 
 pub fn is_diverted() -> bool {

@@ -7,3 +7,5 @@ pub(crate) mod libraries;
 pub(crate) mod loader;
 pub mod streams;
 pub(crate) mod thread_count;
+
+pub use loader::{lookup, note_linked_allocator};

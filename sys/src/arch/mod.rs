@@ -3,9 +3,12 @@
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("farmem runs on x86-64 Linux only");
 
+mod arguments;
 mod entry_points;
 mod instructions;
+mod relocation;
 pub mod rseq;
 
+pub use arguments::Arguments;
 pub use instructions::compare_exchange_pair;
 pub(crate) use instructions::syscall;

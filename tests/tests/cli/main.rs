@@ -1,7 +1,9 @@
 //! The `farmem` command, as a user meets it.
 
 mod doctor;
+mod fifos;
 mod library;
+mod reach;
 mod run;
 mod stats;
 mod tape;

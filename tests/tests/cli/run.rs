@@ -1,8 +1,7 @@
 //! `farmem run` is as invisible as `env`, and refuses early what cannot work.
 
-use crate::{NOBODY, farmem, install, installed_farmem, public_directory};
-use farmem_tests::{Compile, Run, TempDir, binary, free_port, library, tempdir};
-use std::fs;
+use crate::{NOBODY, farmem, installed_farmem, public_directory};
+use farmem_tests::{Run, TempDir, binary, free_port, library, tempdir};
 use std::os::unix::process::ExitStatusExt;
 
 #[test]
@@ -112,37 +111,6 @@ fn programs_that_cannot_start_exit_as_under_env() {
         Run::new("env").arg(program).dir(&directory).output().assert_failure(status, &[]);
         Run::new(program).dir(&directory).local("64M").output().assert_failure(status, &[phrase]);
     }
-}
-
-#[test]
-fn programs_out_of_reach_run_with_a_warning() {
-    let directory = public_directory();
-    let path = |name: &str| directory.path().join(name);
-    let compile = |source: &str, flags: &[&str]| {
-        fs::write(path("program.c"), format!("{source}\nint main(void) {{ return 7; }}")).unwrap();
-        Compile::new(path("program.c")).flags(flags).build()
-    };
-    let go_marker = r#"__attribute__((used, section(".go.buildinfo"))) char info[32] = "Go";"#;
-    install(compile("", &["-static"]), path("static"), "755");
-    install(compile(go_marker, &[]), path("go"), "755");
-    install(compile("", &[]), path("plain"), "755");
-    let derive = r#"install -o nobody -m 4755 plain setuid
-        echo '#!/usr/bin/env -S A=1 inner' >outer; echo '#!' $PWD/static -x >inner
-        cp plain arm; printf '\xb7' | dd of=arm bs=1 seek=18 conv=notrunc; chmod +x outer inner"#;
-    Run::shell(derive).dir(&directory).output().assert_success();
-
-    let search = format!("{}:/usr/bin", directory.path().display());
-    let run = |name| Run::new(name).dir(&directory).env("PATH", &search).local("64M").output();
-    for (name, phrase) in [
-        ("static", "static is statically linked"),
-        ("outer", "static is statically linked"),
-        ("go", "is a Go program"),
-        ("setuid", "is setuid"),
-    ] {
-        run(name).assert_failure(7, &["warning", phrase, "fix: "]);
-    }
-    assert!(run("arm").stderr.contains("not an x86-64 program"));
-    assert_eq!(run("plain").assert_failure(7, &[]).stderr, "");
 }
 
 #[test]

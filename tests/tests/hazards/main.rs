@@ -1,7 +1,9 @@
 //! The ways in which userspace pagers break real programs, each tried with the pages really far.
 
+mod allocators;
 mod crashes;
 mod model;
+mod sanitizers;
 mod shared;
 mod unprivileged;
 
@@ -40,6 +42,7 @@ cases! {
     credentials,
     descriptors,
     discard,
+    errno,
     fork,
     futexes,
     lifetime = with_libraries(),
