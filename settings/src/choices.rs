@@ -94,7 +94,8 @@ impl FromStr for Disabled {
     }
 }
 
-pub(crate) fn parse_switch(text: &str) -> Result<bool, Error> {
+/// Reads `1` or `0`, or a word for either.
+pub fn parse_switch(text: &str) -> Result<bool, Error> {
     match normalized(text).as_str() {
         "1" | "true" | "yes" | "on" => Ok(true),
         "0" | "false" | "no" | "off" => Ok(false),

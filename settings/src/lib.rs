@@ -11,7 +11,7 @@ pub mod stats;
 pub mod status;
 pub mod var;
 
-pub use choices::{Disabled, Policy};
+pub use choices::{Disabled, Policy, parse_switch};
 pub use error::Error;
 pub use job::{Compress, JobSettings, Limit, Spill};
 pub use settings::{Settings, parse_budget};

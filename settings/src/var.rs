@@ -40,6 +40,12 @@ pub const TAPE_RECORD: &str = "FARMEM_TAPE_RECORD";
 pub const STATS: &str = "FARMEM_STATS";
 /// Fast paths to switch off, separated by commas.
 pub const DISABLE: &str = "FARMEM_DISABLE";
+/// Has `farmem run` end with a summary.
+pub const SUMMARY: &str = "FARMEM_SUMMARY";
+/// Where `farmem run` serves the job's metrics.
+pub const METRICS: &str = "FARMEM_METRICS";
+/// Set by farmem: the descriptor through which the job's processes share their limit.
+pub const JOB: &str = "FARMEM_JOB";
 /// Set by the launcher, or by the library in the first process of a run: rights and servers have
 /// been checked, and the statistics file exists.
 pub const SESSION: &str = "FARMEM_SESSION";

@@ -58,6 +58,11 @@ impl Sheltered {
         {
             fd = high;
         }
+        Self::in_place(fd)
+    }
+
+    /// Takes over `fd` with its number and flags, so that it can be inherited across `exec`.
+    pub fn in_place(fd: OwnedFd) -> io::Result<Self> {
         let index = list(fd.as_raw_fd())?;
         let _ = fd.into_raw_fd();
         Ok(Self { index, owned: true })

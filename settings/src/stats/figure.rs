@@ -21,6 +21,13 @@ macro_rules! figures {
                     $(Self::$variant => $name,)*
                 }
             }
+
+            /// What it is, in a sentence.
+            pub const fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $meaning,)*
+                }
+            }
         }
     };
 }
@@ -37,8 +44,8 @@ figures! {
     JobPeakServerBytes "job_peak_server_bytes" "The most memory on servers.",
     JobPeakDiskBytes "job_peak_disk_bytes" "The most memory on the disk.",
     JobElapsedMs "job_elapsed_ms" "How long the job has run.",
-    JobStalledMs "job_stalled_ms" "How much of that its processes waited for memory, on average.",
+    JobStalledMs "job_stalled_ms" "How long its processes waited for memory, on average.",
     JobHalfStallsLimitBytes "job_half_stalls_limit_bytes" "The limit that would halve the stalls.",
-    JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end them.",
+    JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end the stalls.",
     SharedSpilledBytes "shared_spilled_bytes" "Shared memory that was backed by a file on the disk.",
 }
