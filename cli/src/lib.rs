@@ -2,6 +2,7 @@
 
 mod budget;
 mod doctor;
+mod job;
 mod output;
 mod programs;
 mod run;
@@ -13,15 +14,15 @@ use std::process::ExitCode;
 
 /// Run programs in a fraction of their memory, keeping the rest far away
 #[derive(Parser)]
-#[command(name = "farmem", version, after_help = "Try: farmem run --local 64M -- sort big.txt")]
+#[command(name = "farmem", version, after_help = "Try: farmem run --summary -- sort big.txt")]
 enum Farmem {
-    /// Run a program with a budget of local memory
+    /// Run a job inside its memory limit, keeping what does not fit far away
     Run(run::Arguments),
     /// Show what this machine allows, and the narrowest fix for the rest
     Doctor(doctor::Arguments),
-    /// Watch the programs that run under farmem
+    /// Watch the jobs and programs that run under farmem
     Top(top::Arguments),
-    /// Raise or lower the budget of a running program
+    /// Raise or lower the limit of a running job, or the budget of a program
     Budget(budget::Arguments),
     /// Record a program's page order once, to prefetch by it ever after
     #[command(subcommand)]

@@ -3,15 +3,18 @@
 //! The kernel shows a process's descriptors and mappings only to its owner and root, and that is
 //! all the access control there is. What a process says of itself is untrusted.
 
+use farmem_job::{Job, Source};
 use farmem_launch::{Error, library};
 use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status, THREAD_NAME};
-use farmem_settings::{size, var};
+use farmem_settings::{Limit, NO_BUDGET_BYTES, size, var};
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::ops::Deref;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A process under farmem.
@@ -21,22 +24,29 @@ pub(crate) struct Program {
     pub(crate) command_line: String,
     /// Absent until the program first outgrows its budget, which starts its pager.
     pub(crate) status: Option<SharedStatus>,
+    pub(crate) job: Option<Rc<Job>>,
 }
 
 impl Program {
-    /// Every program that we may see, by process id.
+    /// Every program that we may see, by job and process id.
     pub(crate) fn all() -> Vec<Self> {
         let pid = |path: PathBuf| path.file_name()?.to_str()?.parse().ok();
         let pids = entries("/proc").into_iter().flatten().filter_map(pid);
-        let mut programs: Vec<_> = pids.filter_map(|pid| Self::inspect(pid).ok()?).collect();
-        programs.sort_by_key(|program| program.pid);
+        let mut jobs = HashMap::new();
+        let with_one_account = |mut program: Self| {
+            program.job = program.job.map(|job| Rc::clone(jobs.entry(job.id()).or_insert(job)));
+            program
+        };
+        let programs = pids.filter_map(|pid| Self::inspect(pid, false).ok()?);
+        let mut programs: Vec<_> = programs.map(with_one_account).collect();
+        programs.sort_by_key(|program| (program.job_id(), program.pid));
         programs
     }
 
     /// The program with this process id.
     pub(crate) fn find(pid: u32) -> Result<Self, Error> {
         const LIST: &str = "`farmem top` lists the programs that do";
-        match Self::inspect(pid) {
+        match Self::inspect(pid, true) {
             Ok(Some(program)) => Ok(program),
             Ok(None) => Err(Error::new(format!("process {pid} does not run under farmem"), LIST)),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => Err(Error::new(
@@ -50,20 +60,58 @@ impl Program {
         }
     }
 
-    fn inspect(pid: u32) -> io::Result<Option<Self>> {
+    /// A process that `is_named` counts even if it is in a job without having the runtime.
+    fn inspect(pid: u32, is_named: bool) -> io::Result<Option<Self>> {
         let status = find_status(pid)?;
-        if status.is_none() && !read(pid, "maps")?.contains(&format!("/{}", library::FILE_NAME)) {
+        let is_managed =
+            status.is_some() || read(pid, "maps")?.contains(&format!("/{}", library::FILE_NAME));
+        let job = (is_managed || is_named).then(|| Job::of_process(pid)).flatten().map(Rc::new);
+        if !is_managed && job.is_none() {
             return Ok(None);
         }
         let name = printable(read(pid, "comm")?.trim_end());
         let command_line = printable(read(pid, "cmdline")?.replace('\0', " ").trim_end());
-        Ok(Some(Self { pid, name, command_line, status }))
+        Ok(Some(Self { pid, name, command_line, status, job }))
     }
 
-    /// The budget, unless the program has no pager and has overwritten its environment.
+    pub(crate) fn job_id(&self) -> Option<u64> {
+        self.job.as_deref().map(Job::id)
+    }
+
+    /// The limit of its job.
+    pub(crate) fn limit_bytes(&self) -> Option<u64> {
+        Some(self.job.as_ref()?.limit()?.0)
+    }
+
+    /// Whether it shares its job's limit, and has no budget of its own.
+    pub(crate) fn has_only_a_limit(&self) -> bool {
+        self.limit_bytes().is_some() && self.budget_bytes().is_none()
+    }
+
+    /// Changes the limit of its job. Gives a warning if a lower one applies anyway.
+    pub(crate) fn set_limit(&self, limit: Limit) -> Result<Option<Error>, Error> {
+        let found = self.job.as_ref().and_then(|job| Some((job, job.limit()?)));
+        let (job, (bytes, source)) = found.ok_or_else(|| {
+            let cause =
+                format!("process {} has a budget of its own, and shares no limit", self.pid);
+            Error::new(cause, "leave --job out, or start the job without --local")
+        })?;
+        job.set_limit(limit);
+        let is_above =
+            source == Source::Cgroup && matches!(limit, Limit::Bytes(asked) if asked > bytes);
+        Ok(is_above.then(|| {
+            let cause = format!(
+                "the cgroup's limit of {} is lower, and still applies",
+                size::display(bytes)
+            );
+            Error::new(cause, "raise the cgroup's limit, and the job follows it")
+        }))
+    }
+
+    /// The budget from `--local`, unless the program has no pager and has overwritten its environment.
     pub(crate) fn budget_bytes(&self) -> Option<u64> {
         if let Some(status) = &self.status {
-            return Some(status.budget_bytes.load(Relaxed));
+            return Some(status.budget_bytes.load(Relaxed)).filter(|&it| it < NO_BUDGET_BYTES);
         }
         let environment = read(self.pid, "environ").ok()?;
         let value = |entry| str::strip_prefix(entry, var::LOCAL)?.strip_prefix('=');

@@ -8,7 +8,7 @@ use std::process::ExitCode;
 #[command(
     args_override_self = true,
     after_help = "\
-The program keeps its process id, standard streams, signals and exit status. farmem's own \
+The program keeps its process id (except under --summary), standard streams, signals and exit status. farmem's own \
 failures exit 125; 126 means that the program cannot be run, and 127 that it was not found."
 )]
 pub(crate) struct Arguments {
@@ -17,6 +17,9 @@ pub(crate) struct Arguments {
 
     #[command(flatten)]
     flags: Flags,
+
+    #[command(flatten)]
+    reports: crate::job::ReportFlags,
 
     #[command(flatten)]
     tape: crate::tape::RunFlags,
@@ -30,5 +33,5 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let launch = Launch::prepare_job(&arguments.flags, &arguments.job)?;
     let mut command = launch.try_command(&arguments.command[0], &arguments.command[1..])?;
     arguments.tape.apply(&launch.settings, &mut command)?;
-    Ok(farmem_launch::exec(command))
+    crate::job::run(&launch, &arguments.job, &arguments.reports, command)
 }

@@ -1,7 +1,7 @@
 //! The flags for a whole job. Each one overrides a variable.
 
 use crate::Flags;
-use farmem_settings::{Error, Limit, var};
+use farmem_settings::{Error, JobSettings, Limit, Settings, var};
 use std::ffi::OsString;
 
 /// How much memory a job may use, and where the rest goes.
@@ -36,6 +36,11 @@ pub struct JobFlags {
 }
 
 impl JobFlags {
+    /// The settings that these flags, `flags` and the environment give together.
+    pub fn settings(&self, flags: &Flags) -> Result<(Settings, JobSettings), Error> {
+        flags.settings_with(&self.variables_with(flags)?)
+    }
+
     /// The variables that these flags and `flags` set. With no budget, the limit is automatic.
     pub(crate) fn variables_with(
         &self,

@@ -73,6 +73,11 @@ impl Launch {
         }
     }
 
+    /// Whether the runtime can manage the memory of `program`.
+    pub fn reaches(program: &OsStr) -> bool {
+        reach::obstacle(program).is_none()
+    }
+
     /// The command that runs `program` under the runtime. Warns if the runtime cannot reach it.
     pub fn command(&self, program: &OsStr, arguments: &[OsString]) -> Command {
         if let Some(obstacle) = reach::obstacle(program) {

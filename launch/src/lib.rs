@@ -14,6 +14,8 @@
 //! ```
 
 pub mod child;
+#[doc(hidden)]
+pub mod detached;
 mod exit;
 mod flags;
 mod inheritance;

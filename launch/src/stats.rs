@@ -4,6 +4,7 @@
 //! shared mappings it gets a temporary file, which a detached process copies out once this process,
 //! by then the program, has ended.
 
+use crate::detached;
 use farmem_settings::{Error, stats::StatsFile};
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -56,48 +57,14 @@ fn private_directory() -> io::Result<PathBuf> {
     Ok(directory)
 }
 
-/// Forks twice, so that the program does not find a child that it never started.
-fn start_relay(live: &Path, output: &File) -> io::Result<()> {
-    let program = farmem_uffd::open_own_pidfd()?;
-    // SAFETY: `Launch::prepare` runs before any thread, so the children may run any code. They end
-    // by `_exit`, and never return into the caller.
+fn start_relay(live: &Path, mut output: &File) -> io::Result<()> {
+    // SAFETY: `Launch::prepare` runs before any thread, and the relay opens what else it needs.
     unsafe {
-        match libc::fork() {
-            -1 => return Err(io::Error::last_os_error()),
-            0 => {
-                // Out of the program's group and session, whose signals are not meant for us.
-                libc::setsid();
-                if libc::fork() == 0 {
-                    close_all_but([program.as_raw_fd(), output.as_raw_fd()]);
-                    relay(&program, live, output);
-                }
-                libc::_exit(0);
-            }
-            child => libc::waitpid(child, std::ptr::null_mut(), 0),
-        };
+        detached::start(&[output.as_raw_fd()], |program| {
+            detached::has_ended(program, -1);
+            let text = fs::read(live).unwrap_or_default();
+            _ = live.parent().map(fs::remove_dir_all);
+            _ = output.write_all(&text);
+        })
     }
-    Ok(())
-}
-
-/// Lets the readers of the program's pipes see their end when it closes them.
-///
-/// # Safety
-/// No other descriptor is used afterwards.
-unsafe fn close_all_but(kept: [RawFd; 2]) {
-    let [low, high] = [kept[0].min(kept[1]), kept[0].max(kept[1])];
-    for (first, last) in [(0, low - 1), (low + 1, high - 1), (high + 1, RawFd::MAX)] {
-        if first <= last {
-            // SAFETY: the caller's guarantee.
-            unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) };
-        }
-    }
-}
-
-fn relay(program: &OwnedFd, live: &Path, mut output: &File) {
-    let mut ended = libc::pollfd { fd: program.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-    // SAFETY: one valid entry. No handler is installed, so nothing interrupts the wait.
-    unsafe { libc::poll(&mut ended, 1, -1) };
-    let text = fs::read(live).unwrap_or_default();
-    _ = live.parent().map(fs::remove_dir_all);
-    _ = output.write_all(&text);
 }

@@ -17,6 +17,10 @@ pub(crate) struct Arguments {
     #[arg(long)]
     json: bool,
 
+    /// Also check that this budget can work in this cgroup [env: FARMEM_LOCAL]
+    #[arg(long, value_name = "SIZE")]
+    local: Option<String>,
+
     /// Also try this server; repeat it for several [env: FARMEM_SERVER]
     #[arg(long = "server", value_name = "URL")]
     servers: Vec<String>,
@@ -84,7 +88,7 @@ fn read_line(path: impl AsRef<Path>) -> Option<String> {
 
 pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let settings = setup::settings(arguments);
-    let disabled = settings.as_ref().map(|settings| settings.disabled).unwrap_or_default();
+    let disabled = settings.as_ref().map(|(settings, _)| settings.disabled).unwrap_or_default();
     let mut findings = kernel::findings(disabled);
     findings.extend(setup::findings(settings));
     findings.extend(rdma::findings());
@@ -95,7 +99,7 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
         print(&format_args!("{:#}", json!({ "ok": ready, "checks": checks })))?;
     } else {
         let next = match ready {
-            true => "farmem works here. Next: farmem run --local 64M -- COMMAND",
+            true => "farmem works here. Next: farmem run --summary -- COMMAND",
             false => "farmem cannot run here until each `fail` is fixed.",
         };
         print(&format_args!("{}\n{next}", findings.iter().map(Finding::text).collect::<String>()))?;

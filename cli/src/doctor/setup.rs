@@ -1,8 +1,8 @@
 //! The installation, the settings, and the servers that they name.
 
 use super::{Arguments, Finding};
-use farmem_launch::{Error, Flags, check_servers, library};
-use farmem_settings::{MIN_LOCAL_BYTES, Settings, size, var};
+use farmem_launch::{Error, Flags, JobFlags, check_servers, library};
+use farmem_settings::{Compress, JobSettings, Settings, Spill, size};
 use farmem_store::directory_of;
 use std::fs::File;
 use std::mem::MaybeUninit;
@@ -10,32 +10,45 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-pub(super) fn settings(arguments: &Arguments) -> Result<Settings, Error> {
-    // The other variables are checked even where no budget is set.
-    let has_budget = std::env::var_os(var::LOCAL).is_some_and(|budget| !budget.is_empty());
+pub(super) fn settings(arguments: &Arguments) -> Result<(Settings, JobSettings), Error> {
     let flags = Flags {
-        local: (!has_budget).then(|| size::exact(MIN_LOCAL_BYTES)),
+        local: arguments.local.clone(),
         servers: arguments.servers.clone(),
         key_file: arguments.key_file.clone(),
         ..Flags::default()
     };
-    flags.settings()
+    JobFlags::default().settings(&flags)
 }
 
-pub(super) fn findings(settings: Result<Settings, Error>) -> Vec<Finding> {
+pub(super) fn findings(settings: Result<(Settings, JobSettings), Error>) -> Vec<Finding> {
     let mut findings = vec![match library::locate() {
         Ok(path) => library_at(&path),
         Err(error) => Finding::fail("library", error),
     }];
-    match settings {
-        Err(error) => findings.push(Finding::fail("settings", error)),
-        Ok(settings) if settings.servers.is_empty() => findings.push(Finding::note(
+    let (settings, job) = match settings {
+        Ok(both) => both,
+        Err(error) => {
+            return findings.into_iter().chain([Finding::fail("settings", error)]).collect();
+        }
+    };
+    findings.push(match farmem_job::find_limit() {
+        Some((bytes, source)) => {
+            Finding::ok("limit", format!("{}, {}", size::display(bytes), source.phrase()))
+        }
+        None => {
+            Finding::note("limit", "cannot be found without /proc", "mount /proc, or give --local")
+        }
+    });
+    let warnings = crate::job::advice::warnings(&settings, &job);
+    findings.extend(warnings.into_iter().map(|it| Finding::note("budget", it.cause, it.fix)));
+    if settings.servers.is_empty() && job.spill == Spill::Off && job.compress == Compress::Off {
+        findings.push(Finding::note(
             "server",
             "none is set, and the embedded store frees no RAM on this machine",
             "give --server tcp://HOST:PORT (see memserver) or --server file:///DIRECTORY",
-        )),
-        Ok(settings) => findings.extend(settings.servers.iter().map(|url| server(url, &settings))),
+        ));
     }
+    findings.extend(settings.servers.iter().map(|url| server(url, &settings)));
     findings
 }
 

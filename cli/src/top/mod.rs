@@ -1,5 +1,6 @@
 //! `farmem top`: a live view of the programs that run under farmem.
 
+mod jobs;
 mod sample;
 mod screen;
 mod view;
@@ -14,7 +15,7 @@ use std::time::Duration;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
-Keys: up and down select a program, + and - change its budget by a quarter, b asks for a budget, \
+Keys: up and down select a program, + and - change its budget or its job's limit by a quarter, b asks for one, \
 and q quits. You see your own programs; root sees all.")]
 pub(crate) struct Arguments {
     /// Show only this process

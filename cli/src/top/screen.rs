@@ -1,7 +1,7 @@
 //! The interactive view: drawing, and keys.
 
 use super::sample::{Monitor, Sample};
-use super::view;
+use super::{jobs, view};
 use crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
 use crossterm::style::{Attribute, Print, SetAttribute};
 use crossterm::terminal::{self, Clear, ClearType};
@@ -121,6 +121,15 @@ impl Screen {
             self.notice = "The program has ended.".into();
             return;
         };
+        if program.has_only_a_limit() {
+            let limit = from_current(program.limit_bytes().unwrap_or(0))
+                .and_then(|bytes| size::exact(bytes).parse());
+            self.notice = match limit.and_then(|limit| program.set_limit(limit)) {
+                Ok(None) => "The job's limit has been changed.".into(),
+                Ok(Some(error)) | Err(error) => error.to_string(),
+            };
+            return;
+        }
         let bytes = from_current(program.budget_bytes().unwrap_or(MIN_LOCAL_BYTES));
         self.notice = match bytes.and_then(|bytes| program.set_budget(bytes).map(|()| bytes)) {
             Ok(bytes) => format!("The budget of {} is now {}.", program.pid, size::display(bytes)),
@@ -139,6 +148,10 @@ impl Screen {
     fn lines(&self, height: usize) -> Vec<(Attribute, String)> {
         let (samples, position, footer) = (self.monitor.samples(), self.position(), self.footer());
         let details = samples.get(position).map_or(vec![view::NOTHING_RUNS.into()], view::details);
+        let is_selected =
+            |group: &&[Sample]| group.iter().any(|it| it.program.pid == self.selected_pid);
+        let job = jobs::groups(samples).find(is_selected).map(jobs::lines).unwrap_or_default();
+        let details = [job, details].concat();
         let room = height.saturating_sub(details.len() + footer.len() + 2).max(1);
         let first = (position + 1).saturating_sub(room);
         let mut lines = vec![(Attribute::Bold, view::heading())];

@@ -1,5 +1,6 @@
 //! Samples as lines of text, which fit 80 columns, and as JSON.
 
+use super::jobs;
 use super::sample::{Reading, Sample};
 use crate::programs::printable;
 use farmem_settings::size;
@@ -9,16 +10,18 @@ use farmem_store::{PAGE_BYTES, SLAB_BYTES};
 use serde_json::{Value, json};
 
 pub(super) const NOTHING_RUNS: &str =
-    "No program of yours runs under farmem. Start one: farmem run --local SIZE -- COMMAND";
+    "No program of yours runs under farmem. Start one: farmem run -- COMMAND";
 const BAR_CELLS: u64 = 30;
 
-/// The table, then the details of each program that pages.
+/// Each job and its table, then the details of each program that pages.
 pub(super) fn report(samples: &[Sample]) -> Vec<String> {
     if samples.is_empty() {
         return vec![NOTHING_RUNS.into()];
     }
-    let mut lines = vec![heading()];
-    lines.extend(samples.iter().map(row));
+    let table = |group: &[Sample]| {
+        [jobs::lines(group), vec![heading()], group.iter().map(row).collect()].concat()
+    };
+    let mut lines = jobs::groups(samples).map(table).collect::<Vec<_>>().join(&String::new());
     for sample in samples.iter().filter(|sample| sample.pager.is_some()) {
         lines.push(String::new());
         lines.extend(details(sample));
@@ -33,6 +36,7 @@ pub(super) fn heading() -> String {
 
 pub(super) fn row(sample: &Sample) -> String {
     let activity = match &sample.pager {
+        None if sample.program.has_only_a_limit() => "  runs without paging".into(),
         None => "  fits in its budget".into(),
         Some(pager) => activity([
             short_size(pager.far_bytes),
@@ -43,7 +47,8 @@ pub(super) fn row(sample: &Sample) -> String {
             latency(&pager.recent_latencies, 99),
         ]),
     };
-    let budget = sample.budget_bytes.map_or("?".into(), short_size);
+    let unknown = if sample.program.job.is_some() { "job's" } else { "?" };
+    let budget = sample.budget_bytes.map_or(unknown.into(), short_size);
     let (pid, local) = (sample.program.pid.to_string(), short_size(sample.local_bytes));
     columns([&pid, &sample.program.name, &local, &budget, &activity])
 }
@@ -97,9 +102,13 @@ pub(super) fn details(sample: &Sample) -> Vec<String> {
 fn usage(sample: &Sample) -> String {
     let local = size::display(sample.local_bytes);
     let Some(budget) = sample.budget_bytes else { return local };
-    let filled = sample.local_bytes.div_ceil((budget / BAR_CELLS).max(1));
-    let bar: String = (0..BAR_CELLS).map(|cell| if cell < filled { '#' } else { '.' }).collect();
-    format!("[{bar}] {local} of {}", size::display(budget))
+    format!("{} {local} of {}", bar(sample.local_bytes, budget), size::display(budget))
+}
+
+pub(super) fn bar(used: u64, whole: u64) -> String {
+    let filled = used.div_ceil((whole / BAR_CELLS).max(1));
+    let cells: String = (0..BAR_CELLS).map(|cell| if cell < filled { '#' } else { '.' }).collect();
+    format!("[{cells}]")
 }
 
 fn held(server: &Server) -> u64 {
@@ -132,12 +141,14 @@ fn abbreviate(value: u64, base: u64, units: &[&str]) -> String {
 }
 
 pub(super) fn json(samples: &[Sample]) -> Value {
-    json!({ "programs": samples.iter().map(program_json).collect::<Value>() })
+    let jobs: Value = jobs::groups(samples).filter_map(jobs::json).collect();
+    json!({ "programs": samples.iter().map(program_json).collect::<Value>(), "jobs": jobs })
 }
 
 fn program_json(sample: &Sample) -> Value {
     let mut object = json!({
         "pid": sample.program.pid,
+        "job": sample.program.job_id(),
         "command": sample.program.command_line,
         "budget_bytes": sample.budget_bytes,
         "resident_bytes": sample.local_bytes,
