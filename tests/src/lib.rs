@@ -13,6 +13,7 @@
 //! ```
 
 mod cases;
+mod cgroup;
 mod compile;
 mod fltrace;
 mod locate;
@@ -25,6 +26,7 @@ mod skips;
 mod wait;
 
 pub use cases::{NO_FAST_PATHS, assert_cases_pass};
+pub use cgroup::Cgroup;
 pub use compile::{Compile, c_program};
 pub use farmem_settings::stats::Counter;
 pub use fltrace::Recording;

@@ -19,6 +19,7 @@ pub struct Run {
     words: Vec<OsString>,
     wrapper: Vec<OsString>,
     local: Option<String>,
+    is_job: bool,
     flags: Vec<OsString>,
     variables: Vec<(OsString, OsString)>,
     directory: Option<PathBuf>,
@@ -38,6 +39,7 @@ impl Run {
             words: owned([program]).collect(),
             wrapper: Vec::new(),
             local: None,
+            is_job: false,
             flags: Vec::new(),
             variables: Vec::new(),
             directory: None,
@@ -69,6 +71,13 @@ impl Run {
     #[must_use]
     pub fn local(mut self, size: impl Into<String>) -> Self {
         self.local = Some(size.into());
+        self
+    }
+
+    /// Runs under `farmem run` with no budget, as a job that shares one limit, and collects statistics.
+    #[must_use]
+    pub fn job(mut self) -> Self {
+        self.is_job = true;
         self
     }
 
@@ -163,9 +172,9 @@ impl Run {
     /// The whole command, for a caller that needs pipes. Nothing limits its time.
     pub fn command(&self, stats: Option<&Path>) -> Command {
         let mut words = self.wrapper.clone();
-        if let Some(local) = &self.local {
-            words.push(binary("farmem").into());
-            words.extend(owned(["run", "--local", local]));
+        if self.is_job || self.local.is_some() {
+            words.extend([binary("farmem").into(), "run".into()]);
+            words.extend(owned(self.local.iter().flat_map(|local| ["--local", local])));
             words.extend(owned(stats.iter().flat_map(|path| ["--stats".as_ref(), *path])));
             words.extend(owned(&self.flags).chain(owned(["--"])));
         }
