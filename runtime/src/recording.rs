@@ -1,14 +1,14 @@
 //! Hands faults to the recorder of `fltrace`, in a process that runs under `fltrace record`.
 
 use crate::lock;
-use crate::observer::{self, Cause, Observer, Peek, Trapped};
-use crate::pages::{PAGE_BYTES, Page};
 use farmem_fltrace_record::format::Kind;
 use farmem_fltrace_record::{FarPages, FaultRecorder, HintRecorder, Miss, TraceFile, Trap};
 use farmem_hints::abi::Hint;
+use farmem_pager::{Cause, Peek, Trapped};
+use farmem_pages::{PAGE_BYTES, Page};
 use std::ffi::CStr;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicPtr, Ordering};
+use std::sync::{Mutex, OnceLock};
 
 struct Recorders {
     /// Only the pager's threads take this lock.
@@ -16,61 +16,58 @@ struct Recorders {
     hints: HintRecorder,
 }
 
-struct Recording {
-    file: TraceFile,
-    /// Replaced in a forked child, and never freed: the parent's hold its descriptors and locks.
-    recorders: AtomicPtr<Recorders>,
-}
+static FILE: OnceLock<TraceFile> = OnceLock::new();
+/// Replaced in a forked child, and never freed: the parent's hold its descriptors and locks.
+static RECORDERS: AtomicPtr<Recorders> = AtomicPtr::new(std::ptr::null_mut());
 
 /// Starts to observe if a trace is asked for. A descendant that can no longer open it, having changed
 /// its user or root, goes unrecorded.
 pub fn begin() -> Option<&'static TraceFile> {
     let path = std::env::var_os(farmem_fltrace_record::VARIABLE)?;
     let file = TraceFile::open(path.as_ref()).ok()?;
-    let recording = Box::leak(Box::new(Recording { file, recorders: AtomicPtr::default() }));
-    observer::install(recording);
-    Some(&recording.file)
+    Some(FILE.get_or_init(|| file))
 }
 
-impl Recording {
-    fn recorders(&self) -> Option<&Recorders> {
-        // SAFETY: the pointer is null or leaked. Acquire pairs with the Release in `pager_started`.
-        unsafe { self.recorders.load(Ordering::Acquire).as_ref() }
-    }
+pub fn is_on() -> bool {
+    FILE.get().is_some()
 }
 
-impl Observer for Recording {
-    fn pager_started(&'static self) {
-        let process = self.file.new_process();
-        let (faults, hints) = (Mutex::new(FaultRecorder::new(process)), HintRecorder::new(process));
-        self.recorders.store(Box::leak(Box::new(Recorders { faults, hints })), Ordering::Release);
-    }
+fn recorders() -> Option<&'static Recorders> {
+    // SAFETY: the pointer is null or leaked. Acquire pairs with the Release in `pager_started`.
+    unsafe { RECORDERS.load(Ordering::Acquire).as_ref() }
+}
 
-    fn trapped(&self, fault: &Trapped, memory: &mut dyn Peek) {
-        let Some(recorders) = self.recorders() else { return };
-        let trap = Trap {
-            thread: fault.thread.cast_unsigned(),
-            address: fault.address as u64,
-            kind: match fault.cause {
-                Cause::Read => Kind::Read,
-                Cause::Write => Kind::Write,
-                Cause::WriteProtect => Kind::WriteProtect,
-                Cause::FirstTouch => Kind::FirstTouch,
-            },
-            write: fault.write,
-            ahead: fault.ahead_pages.try_into().unwrap_or(0),
-            stride: fault.stride_pages.try_into().unwrap_or(0),
-        };
-        lock(&recorders.faults).record(trap, &mut Peeked(memory));
-    }
+/// Call on the control thread, once it has its private descriptor table. Again in each forked child.
+pub fn pager_started() {
+    let Some(process) = FILE.get().map(TraceFile::new_process) else { return };
+    let (faults, hints) = (Mutex::new(FaultRecorder::new(process)), HintRecorder::new(process));
+    RECORDERS.store(Box::leak(Box::new(Recorders { faults, hints })), Ordering::Release);
+}
 
-    fn hint_missed(&self, hint: &Hint) {
-        let Some(recorders) = self.recorders() else { return };
-        // SAFETY: the ABI makes a site null or static data, with a file name that ends in a NUL.
-        let site = unsafe { hint.site.as_ref().map(|site| (CStr::from_ptr(site.file), site.line)) };
-        let (address, size) = (hint.address as u64, hint.size as u64);
-        recorders.hints.record(Miss { address, size, rdahead: hint.rdahead, site });
-    }
+pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
+    let Some(recorders) = recorders() else { return };
+    let trap = Trap {
+        thread: fault.thread.cast_unsigned(),
+        address: fault.address as u64,
+        kind: match fault.cause {
+            Cause::Read => Kind::Read,
+            Cause::Write => Kind::Write,
+            Cause::WriteProtect => Kind::WriteProtect,
+            Cause::FirstTouch => Kind::FirstTouch,
+        },
+        write: fault.write,
+        ahead: fault.ahead_pages.try_into().unwrap_or(0),
+        stride: fault.stride_pages.try_into().unwrap_or(0),
+    };
+    lock(&recorders.faults).record(trap, &mut Peeked(memory));
+}
+
+pub fn hint_missed(hint: &Hint) {
+    let Some(recorders) = recorders() else { return };
+    // SAFETY: the ABI makes a site null or static data, with a file name that ends in a NUL.
+    let site = unsafe { hint.site.as_ref().map(|site| (CStr::from_ptr(site.file), site.line)) };
+    let (address, size) = (hint.address as u64, hint.size as u64);
+    recorders.hints.record(Miss { address, size, rdahead: hint.rdahead, site });
 }
 
 struct Peeked<'a>(&'a mut dyn Peek);

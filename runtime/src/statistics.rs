@@ -1,10 +1,11 @@
 //! This process's counters, and their way into the statistics file.
 
-use crate::process::report;
-use farmem_settings::stats::{Counter, StatsFile};
+use farmem_pager::{Budget, Usage};
+use farmem_settings::MIN_LOCAL_BYTES;
+use farmem_settings::stats::{Counter, Figure, StatsFile};
 use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status};
-use farmem_uffd::Extent;
-use farmem_uffd::sys::{self, int};
+use farmem_sys::{Extent, memory, report};
+use std::os::fd::{AsFd, IntoRawFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,29 +14,20 @@ pub struct Statistics {
     file: Option<&'static StatsFile>,
     /// What the file has been told so far.
     published: [AtomicU64; Counter::COUNT],
+    published_figures: [AtomicU64; 2],
 }
 
 impl Statistics {
     /// Call on the control thread, whose descriptor table is where `farmem top` looks.
-    pub fn new(file: Option<&'static StatsFile>) -> Self {
+    pub fn new(file: Option<&'static StatsFile>, budget_bytes: u64) -> Self {
         let start = map_shared_block()
-            .or_else(|_| sys::map_anonymous(STATUS_BYTES))
+            .or_else(|_| memory::map_anonymous(STATUS_BYTES))
             .unwrap_or_else(|errno| report::out_of_memory(errno));
         // SAFETY: the mapping is large enough, zeroed, and never unmapped.
         let status = unsafe { &*(start as *const Status) };
-        Self { status, file, published: [const { AtomicU64::new(0) }; Counter::COUNT] }
-    }
-
-    pub fn add(&self, counter: Counter, count: usize) {
-        if count > 0 {
-            self.status[counter].fetch_add(count as u64, Relaxed);
-        }
-    }
-
-    pub fn raise(&self, counter: Counter, value: usize) {
-        if self.status[counter].load(Relaxed) < value as u64 {
-            self.status[counter].fetch_max(value as u64, Relaxed);
-        }
+        status.budget_bytes.store(budget_bytes, Relaxed);
+        let published = [const { AtomicU64::new(0) }; Counter::COUNT];
+        Self { status, file, published, published_figures: Default::default() }
     }
 
     /// Brings the file up to date. Called before the program goes on, so that no ending loses counts.
@@ -55,19 +47,32 @@ impl Statistics {
     }
 }
 
-fn map_shared_block() -> sys::Result {
-    let (protection, flags) = (int(libc::PROT_READ | libc::PROT_WRITE), int(libc::MAP_SHARED));
-    // SAFETY: the calls make and map a new file. Its descriptor stays open for good.
-    unsafe {
-        let fd = sys::call(
-            libc::SYS_memfd_create,
-            [MEMFD_NAME.as_ptr() as usize, libc::MFD_CLOEXEC as usize],
-        )?;
-        sys::call(libc::SYS_fchmod, [fd, 0o600])?;
-        sys::call(libc::SYS_ftruncate, [fd, STATUS_BYTES])?;
-        let aside = sys::address_aside(STATUS_BYTES);
-        let start = sys::call(libc::SYS_mmap, [aside, STATUS_BYTES, protection, flags, fd])?;
-        sys::madvise(Extent { start, bytes: STATUS_BYTES }, libc::MADV_DONTFORK)?;
-        Ok(start)
+/// The budget of `--local`, which tools may change in the status block.
+impl Budget for Statistics {
+    fn allowance_bytes(&self) -> usize {
+        crate::fit(self.status.budget_bytes.load(Relaxed).max(MIN_LOCAL_BYTES))
     }
+
+    fn report(&self, usage: &Usage) {
+        let Some(file) = self.file else { return };
+        let figures = [(Figure::StalledNs, usage.stalled_ns), (Figure::LockedNs, usage.locked_ns)];
+        for ((figure, value), published) in figures.into_iter().zip(&self.published_figures) {
+            if let more @ 1.. = value.saturating_sub(published.fetch_max(value, Relaxed)) {
+                file.add_figure(figure, more);
+            }
+        }
+    }
+}
+
+fn map_shared_block() -> farmem_sys::Result {
+    let file = memory::memfd(MEMFD_NAME, STATUS_BYTES)?;
+    let start = memory::map_file(file.as_fd(), 0, STATUS_BYTES, memory::READ_WRITE)?;
+    // The descriptor stays open for good.
+    let fd = farmem_sys::int(file.into_raw_fd());
+    // SAFETY: neither call changes any contents.
+    unsafe {
+        farmem_sys::call(libc::SYS_fchmod, [fd, 0o600])?;
+        memory::madvise(Extent { start, bytes: STATUS_BYTES }, libc::MADV_DONTFORK)?;
+    }
+    Ok(start)
 }

@@ -23,6 +23,7 @@ struct Member {
 
 static FIRST: AtomicPtr<Member> = AtomicPtr::new(std::ptr::null_mut());
 static STARTED: AtomicUsize = AtomicUsize::new(0);
+static RETIRED: AtomicUsize = AtomicUsize::new(0);
 static STOPPING: AtomicBool = AtomicBool::new(false);
 static FORBIDDEN: AtomicBool = AtomicBool::new(false);
 
@@ -52,6 +53,7 @@ pub fn descend() {
 
 fn clear() {
     STARTED.store(0, SeqCst);
+    RETIRED.store(0, SeqCst);
     FIRST.store(std::ptr::null_mut(), SeqCst);
 }
 
@@ -76,7 +78,8 @@ pub fn exit_if_alone() {
     let Ok(stat) = std::fs::read("/proc/self/stat") else { return };
     // The main thread stays, as a zombie, while any other does.
     if thread::stat_field(&stat, STATE_FIELD) == Some('Z')
-        && thread::stat_field(&stat, THREADS_FIELD) == Some(STARTED.load(SeqCst) + 1)
+        && thread::stat_field(&stat, THREADS_FIELD)
+            == Some(STARTED.load(SeqCst) - RETIRED.load(SeqCst) + 1)
     {
         let status = thread::stat_field(&stat, STATUS_FIELD).unwrap_or(0);
         // SAFETY: nothing is left that could mind.
@@ -97,6 +100,12 @@ pub fn exit_thread() -> ! {
         // SAFETY: the thread owns nothing that is used again. glibc skips a record without an id.
         let _ = unsafe { call(libc::SYS_exit, [0]) };
     }
+}
+
+/// Ends one of the pager's threads, which holds no lock, while the others go on.
+pub fn retire() -> ! {
+    RETIRED.fetch_add(1, SeqCst);
+    exit_thread()
 }
 
 /// Lets [`stop_all`] wake a thread that is about to sleep on `futex`.

@@ -6,12 +6,10 @@
 //! touches during a fork must be made resident first.
 
 use super::report;
+use crate::address_space::{self, PAGES};
 use crate::glibc::loader;
-pub use crate::glibc::loader::foreign_calloc as calloc;
-use crate::pages::word::State;
-use crate::pages::{Page, Run, table};
-use crate::space;
-use crate::space::regions::Regions;
+use farmem_pages::regions::Regions;
+use farmem_pages::{Page, Run, State};
 use farmem_uffd::sys;
 
 /// No record that matters is larger. The largest is a link map.
@@ -23,7 +21,7 @@ pub fn glibcs_records() -> Vec<Run> {
     if addresses.is_empty() {
         return Vec::new();
     }
-    let space = space::read();
+    let space = address_space::read();
     addresses.retain(|&address| space.regions.find(Page::of(address)).is_some());
     addresses.into_iter().map(|address| Run::covering(address, RECORD_BYTES)).collect()
 }
@@ -35,7 +33,7 @@ pub fn check_child(regions: &Regions) {
     }
     let (mut window, mut present) = (Run::EMPTY, [0_u8; 4096]);
     for (region, _) in regions.within(Run::ALL).filter(|(_, traits)| !traits.dont_fork) {
-        table::for_each_touched(region, |page, _, state| {
+        PAGES.for_each_touched(region, |page, _, state| {
             if !matches!(state, State::Far { .. } | State::Fetching { .. }) {
                 return;
             }

@@ -9,20 +9,20 @@
 //! 3. [`seal`], after which no fault is served;
 //! 4. fork, and call [`parent`] or [`child`].
 
-use super::{foreign_malloc, local_heap, owner, report, setup, shield};
-use crate::control::Inheritance;
-use crate::ledger::Ledger;
-use crate::pager::Pager;
-use crate::pages::Run;
-use crate::space::{self, Space};
+use super::{foreign_malloc, local_heap, owner, report, shield};
+use crate::address_space::{self, GATE, Space};
+use crate::dispatch::Inheritance;
+use crate::host::setup;
+use crate::paging::Paging;
+use crate::sharded_lock::WriteGuard;
+use farmem_pager::Pager;
+use farmem_pages::Run;
 use farmem_store::Heir;
 use farmem_store::descriptors::Snapshot;
 use farmem_sys::registry;
 use farmem_uffd::sys;
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
-use std::sync::RwLockWriteGuard;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 /// How much of a stack that is on the heap must be resident, below and above the caller's frame.
@@ -35,7 +35,7 @@ type Bequest = (Box<Snapshot>, farmem_store::Result<Box<dyn Heir>>);
 
 struct Sealed {
     heap: local_heap::Held,
-    space: RwLockWriteGuard<'static, Space>,
+    space: WriteGuard<'static, Space>,
     paging: Option<Bequest>,
 }
 
@@ -49,13 +49,12 @@ thread_local! {
 /// resident, and what glibc keeps in a heap of the program's own.
 pub fn halt_eviction() {
     ENTERED.set(Some(ManuallyDrop::new(shield::Entered::new())));
-    crate::pager::EVICTION_HALTS.fetch_add(1, SeqCst);
+    GATE.shut();
     let here = 0_u8;
     shield::on_own_stack(|| {
         // Taking the write lock waits out the evictions that had begun.
-        while space::write()
-            .pager()
-            .is_some_and(|pager| pager.ledger(|ledger| ledger.slots.unsettled()) > 0)
+        while !GATE.is_clear()
+            || address_space::write().pager().is_some_and(|pager| pager.ledger.is_writing())
         {
             std::thread::sleep(DRAIN_SLEEP);
         }
@@ -75,7 +74,7 @@ pub fn keep(address: usize, bytes: usize) {
 }
 
 fn populate(run: Run) {
-    let space = space::read();
+    let space = address_space::read();
     let managed: Vec<_> = space.regions.within(run).filter(|_| space.pager().is_some()).collect();
     drop(space);
     for (part, _) in managed {
@@ -87,29 +86,28 @@ fn populate(run: Run) {
 /// Freezes the pager's state for the copy.
 pub fn seal() {
     shield::on_own_stack(|| {
-        let space = space::write();
+        let space = address_space::write();
         let paging = space.pager().map(bequeath);
-        space.advise_heirlooms(Run::ALL, libc::MADV_DOFORK);
+        space.set_fork_advice(Run::ALL, libc::MADV_DOFORK);
         SEALED.set(Some(ManuallyDrop::new(Sealed { space, paging, heap: local_heap::hold() })));
     });
 }
 
 fn bequeath(pager: &Pager) -> Bequest {
-    pager.ledger(Ledger::freeze_slabs);
+    pager.ledger.freeze_slabs();
     (Box::new(parents_descriptors()), pager.store.prepare_fork())
 }
 
-/// Takes over from `pager`, whose threads are gone, and has `start` start the next.
-fn inherit(pager: &Pager, (parents, heir): Bequest, start: impl FnOnce(Inheritance)) {
+/// Takes over from `old`, whose threads are gone, and has `start` start the next.
+fn inherit(old: &Paging, (parents, heir): Bequest, start: impl FnOnce(Inheritance)) {
     // SAFETY: their owners are the old pager's workers and store, which are never used again.
     unsafe { parents.abandon() };
     let heir = heir.unwrap_or_else(|error| {
         report::fatal(format_args!("a forked child has no far memory: {error}"))
     });
-    let mut ledger = pager.take_ledger();
-    ledger.descend();
+    old.revoke_reads();
     let heirs_descriptors = parents_descriptors();
-    start(Inheritance { heir, ledger, features: pager.features });
+    start(Inheritance { heir, ledger: old.pager.ledger, features: old.pager.features });
     heirs_descriptors.hand_over();
 }
 
@@ -134,20 +132,20 @@ fn unseal(finish: impl FnOnce(&mut Space, Option<Bequest>)) {
 /// Lets the parent go on, whether or not the fork worked.
 pub fn parent() {
     unseal(|space, _| {
-        space.advise_heirlooms(Run::ALL, libc::MADV_DONTFORK);
-        crate::pager::EVICTION_HALTS.fetch_sub(1, SeqCst);
+        space.set_fork_advice(Run::ALL, libc::MADV_DONTFORK);
+        GATE.open();
     });
 }
 
 /// Starts the child's pager, if the parent had one.
 pub fn child() {
     unseal(|space, paging| {
-        crate::pager::EVICTION_HALTS.store(0, SeqCst);
+        GATE.reset();
         owner::claim();
         registry::descend();
-        let Some((bequest, pager)) = paging.zip(space.pager()) else { return space.descend(None) };
+        let Some((bequest, old)) = paging.zip(space.paging()) else { return space.descend(None) };
         foreign_malloc::check_child(&space.regions);
-        inherit(pager, bequest, |inheritance| space.descend(Some(inheritance)));
+        inherit(old, bequest, |inheritance| space.descend(Some(inheritance)));
     });
 }
 
@@ -156,16 +154,16 @@ pub fn child() {
 pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
     halt_eviction();
     let outcome = shield::on_own_stack(move || {
-        let mut space = space::write();
-        crate::pager::EVICTION_HALTS.fetch_sub(1, SeqCst);
-        let pager = space.pager()?;
-        let bequest = Some(bequeath(pager)).filter(|(_, heir)| heir.is_ok())?;
+        let mut space = address_space::write();
+        let old = space.paging()?;
+        let bequest = Some(bequeath(old.pager)).filter(|(_, heir)| heir.is_ok())?;
         space.stop_watching();
         registry::stop_all(|| drop(space));
         let outcome = call();
-        inherit(pager, bequest, |inheritance| space::write().resume(inheritance));
+        inherit(old, bequest, |inheritance| address_space::write().resume(inheritance));
         Some(outcome)
     });
+    GATE.open();
     drop(ENTERED.take().map(ManuallyDrop::into_inner));
     outcome
 }

@@ -4,7 +4,8 @@
 //! pager stops for that. And once a process has a PID namespace for its children it can start no
 //! thread, so that change comes last.
 
-use super::{fork, setup, shield};
+use super::{fork, shield};
+use crate::host::setup;
 use farmem_sys::registry;
 use farmem_uffd::sys::{self, Errno, Result, int};
 

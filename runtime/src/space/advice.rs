@@ -2,8 +2,8 @@
 
 use super::regions::Traits;
 use super::{Space, bypasses, loans, write};
-use crate::pages::{PAGE_BYTES, Page, Run};
-use crate::process::shield;
+use farmem_pages::{PAGE_BYTES, Page, Run};
+use farmem_sys::shield;
 use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
 
@@ -65,7 +65,7 @@ pub unsafe fn madvise(address: usize, bytes: usize, advice: i32) -> Result {
             space.update(run, set);
         }
         if advice == libc::MADV_DOFORK {
-            space.advise_heirlooms(run, libc::MADV_DONTFORK);
+            space.set_fork_advice(run, libc::MADV_DONTFORK);
         }
         result
     })
@@ -107,7 +107,7 @@ fn discard_parts(
                 error => return error,
             }
             if managed {
-                space.ledger(|ledger| ledger.forget(piece));
+                space.tell_pager(|pager| pager.forget(piece));
             }
         }
     }

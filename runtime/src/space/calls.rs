@@ -5,9 +5,9 @@
 
 use super::regions::Traits;
 use super::{Space, bypasses, loans, overcommit, shared, write, write_for_growth};
-use crate::pages::word::State;
-use crate::pages::{Run, table};
-use crate::process::shield;
+use crate::address_space::PAGES;
+use farmem_pages::{Run, State};
+use farmem_sys::shield;
 use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
 
@@ -93,11 +93,8 @@ unsafe fn map_and_follow(
             let _ = unsafe { sys::call(libc::SYS_mlock, [start, bytes]) };
         }
         match pager {
-            Some(pager) if populates || pager.settings.prefault => {
-                crate::hinted::bring_ahead(
-                    [run.take(pager.limit_pages().saturating_sub(pager.resident_pages()))]
-                        .into_iter(),
-                );
+            Some(pager) if populates || pager.config.settings.prefault => {
+                crate::hinted::bring_ahead([run.take(pager.room_pages())].into_iter());
             }
             None if populates => {
                 // SAFETY: this changes no contents.
@@ -257,7 +254,7 @@ pub unsafe fn mincore(address: usize, bytes: usize, states: *mut u8) -> Result {
     unsafe { sys::forward(libc::SYS_mincore, [address, bytes, states as usize]) }?;
     let run = Run::covering(address, bytes);
     if !bypasses() {
-        table::for_each_touched(run, |page, _, state| {
+        PAGES.for_each_touched(run, |page, _, state| {
             if state != State::Foreign {
                 // SAFETY: the kernel has just written a byte for each page of the run.
                 unsafe { states.add(page.0 - run.first.0).write(1) };
@@ -265,12 +262,4 @@ pub unsafe fn mincore(address: usize, bytes: usize, states: *mut u8) -> Result {
         });
     }
     Ok(0)
-}
-
-/// Runs `work` while no thread of the program is inside the pager.
-pub fn exclusively<T>(work: impl FnOnce() -> T) -> T {
-    shield::run(move || {
-        let _space = write();
-        work()
-    })
 }

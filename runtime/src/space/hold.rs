@@ -3,8 +3,8 @@
 //! The caller is shielded, and holds no lock.
 
 use super::write;
-use crate::pages::word::State;
-use crate::pages::{Run, table};
+use crate::address_space::PAGES;
+use farmem_pages::{Run, State};
 use farmem_uffd::sys;
 use std::time::{Duration, Instant};
 
@@ -56,7 +56,7 @@ pub(super) fn is_far(state: State) -> bool {
 /// The touched pages of `run` whose state passes `test`. The caller holds the write lock.
 pub(super) fn runs_where(run: Run, test: impl Fn(State) -> bool) -> Vec<Run> {
     let mut runs = Vec::new();
-    table::for_each_touched(run, |page, _, state| match runs.last_mut() {
+    PAGES.for_each_touched(run, |page, _, state| match runs.last_mut() {
         _ if !test(state) => {}
         Some(Run { end, .. }) if *end == page => *end = page + 1,
         _ => runs.push(Run::new(page, 1)),
@@ -73,7 +73,7 @@ fn bring(mut rest: Run) -> bool {
     let mut progressed_at = Instant::now();
     while !rest.is_empty() && progressed_at.elapsed() < PATIENCE {
         let is_awaited =
-            |&page: &_| !table::is_resident(page) && super::read().regions.find(page).is_some();
+            |&page: &_| !PAGES.is_resident(page) && super::read().regions.find(page).is_some();
         let done = rest.take(STEP_PAGES).pages().take_while(|page| !is_awaited(page)).count();
         if done > 0 {
             (rest, progressed_at) = (rest.skip(done), Instant::now());

@@ -7,7 +7,7 @@
 //! at the sizes below 2 MiB, small entries do. Then the one sign that needs no privilege is that the
 //! kernel's count of failed splits goes up.
 
-use crate::pages::{PAGE_BYTES, Page, Run};
+use farmem_pages::{PAGE_BYTES, Page, Run};
 use farmem_uffd::sys::{self, int};
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;

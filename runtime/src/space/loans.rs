@@ -10,8 +10,9 @@
 use super::hold::Hold;
 use super::regions::{Regions, Traits};
 use super::{Space, bypasses, read, write};
-use crate::pages::{PAGE_BYTES, Run};
-use crate::process::shield;
+use crate::address_space::Loans;
+use farmem_pages::{PAGE_BYTES, Run};
+use farmem_sys::shield;
 use farmem_uffd::sys::{self, Errno, Result, int};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,18 +26,7 @@ const MAX_ZEROED_PAGES: usize = (16 << 30) / PAGE_BYTES;
 
 static HAS_WATCHED: AtomicBool = AtomicBool::new(false);
 
-pub(super) struct Loans {
-    /// What would be managed, were it not lent.
-    pub lent: Regions,
-    /// A set of pages, which may go on holding some that are unmapped.
-    watched: Regions,
-}
-
 impl Loans {
-    pub const fn new() -> Self {
-        Self { lent: Regions::new(), watched: Regions::new() }
-    }
-
     pub fn watch(&mut self, run: Run) {
         HAS_WATCHED.store(true, Relaxed);
         self.watched.insert(run, Traits::default());
@@ -163,7 +153,7 @@ fn lend(run: Run, traps_missing: bool) -> Result<Vec<Run>> {
             space.drop_zero_pages(part, traits);
         }
         space.with_uffd(|uffd| uffd.unregister(part.extent()))?;
-        space.advise_heirlooms(part, libc::MADV_DOFORK);
+        space.set_fork_advice(part, libc::MADV_DOFORK);
         space.unmanage(part);
         space.loans.lent.insert(part, traits);
         if !traps_missing && pages && part.len() <= MAX_ZEROED_PAGES {
@@ -183,7 +173,7 @@ impl Space {
         for (part, traits) in parts {
             self.expect_growth(traits.accessible_pages(part));
             if self.register(part).is_ok() {
-                self.ledger(|ledger| ledger.forget(part));
+                self.tell_pager(|pager| pager.forget(part));
                 self.regions.insert(part, traits);
                 self.take_stock(part);
             }

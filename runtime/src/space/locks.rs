@@ -1,8 +1,8 @@
 //! Memory that stays local: the `mlock` family, and what the runtime pins.
 
 use super::{bypasses, write};
-use crate::pages::Run;
-use crate::process::{report, shield};
+use farmem_pages::Run;
+use farmem_sys::{report, shield};
 use farmem_uffd::sys::{self, Result, int};
 
 /// `mlock2`. The pages are brought in, and stay local beyond the budget.
@@ -30,7 +30,7 @@ fn hold_resident(run: Run) {
     if !bypasses() {
         shield::run(move || {
             let space = write();
-            space.ledger(|ledger| ledger.review(&space.regions, run));
+            space.tell_pager(|pager| pager.review(&space.regions, run));
         });
     }
 }

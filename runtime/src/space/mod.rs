@@ -1,7 +1,5 @@
 //! The managed mappings, and the pager that serves them.
 //!
-//! Pages move under the read lock; mappings change under the write lock.
-//!
 //! The pager starts only when the mappings that the program can touch exceed its budget. Until then
 //! they are merely listed, so a program that fits runs with no thread of ours and no trapped fault.
 
@@ -13,11 +11,11 @@ mod loans;
 mod locks;
 mod overcommit;
 mod own_memory;
-pub(crate) mod regions;
 mod remap;
 mod shared;
 mod zeros;
 
+pub use crate::address_space::exclusively;
 pub use advice::*;
 pub use calls::*;
 pub use loans::{concerns_pager, userfaultfd_request};
@@ -27,50 +25,27 @@ pub use own_memory::{Transfer, is_memory_file, note_seek};
 pub use remap::mremap;
 pub use shared::{expect_file_size, memfd_create};
 
-use crate::control::{self, Inheritance};
-use crate::ledger::{Contents, Ledger, Standing};
-use crate::pager::Pager;
-use crate::pages::{PAGE_BYTES, Run};
-use crate::process::setup::Setup;
-use crate::process::{crew, foreign_malloc, owner, report, setup, shield};
+use crate::address_space::{Space, read, write};
+use crate::dispatch::{self, Inheritance};
+use crate::glibc::loader;
+use crate::host::setup::Setup;
+use crate::host::{owner, setup};
+use crate::sharded_lock::WriteGuard;
 use crate::tape;
-use crate::worker::Scope;
+use farmem_pager::Linux;
+use farmem_pages::regions::{self, Exit, Traits};
+use farmem_pages::{PAGE_BYTES, Run};
 use farmem_settings::MIN_LOCAL_BYTES;
 use farmem_store::descriptors::Sheltered;
+use farmem_sys::registry;
+use farmem_sys::{report, shield};
 use farmem_uffd::Uffd;
 use farmem_uffd::sys::{self, Errno, int};
-use regions::{Exit, Regions, Traits};
 use std::mem::ManuallyDrop;
-use std::os::fd::{AsFd, FromRawFd, OwnedFd};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::os::fd::{FromRawFd, OwnedFd};
 
 /// With `--resizable`, processes this small still go without a pager: scripts start many of them.
 const RESIZABLE_FROM_BYTES: u64 = 16 << 20;
-
-pub(crate) struct Space {
-    pub regions: Regions,
-    /// The pager, and the program's copy of its userfaultfd.
-    paging: Option<(&'static Pager, ManuallyDrop<Sheltered>)>,
-    /// Whether `mlockall(MCL_FUTURE)` is in force, and if so whether it fills new mappings.
-    locks_future: Option<bool>,
-    loans: loans::Loans,
-}
-
-static SPACE: RwLock<Space> = RwLock::new(Space {
-    regions: Regions::new(),
-    paging: None,
-    locks_future: None,
-    loans: loans::Loans::new(),
-});
-
-pub(crate) fn read() -> RwLockReadGuard<'static, Space> {
-    let space = SPACE.read().unwrap_or_else(PoisonError::into_inner);
-    if crew::is_dismissed() {
-        drop(space);
-        crew::leave();
-    }
-    space
-}
 
 /// Whether the runtime's own calls, or a process without a budget, should go straight through.
 fn bypasses() -> bool {
@@ -86,24 +61,25 @@ fn status_of(fd: i32) -> Option<libc::stat> {
     }
 }
 
-pub(crate) fn write() -> RwLockWriteGuard<'static, Space> {
-    SPACE.write().unwrap_or_else(PoisonError::into_inner)
-}
-
-pub(crate) fn start_if_over_budget() {
-    write().expect_growth(0);
+/// Reads the `FARMEM_*` variables, once. Without a budget the runtime stays out of the way.
+pub(crate) fn configure() {
+    shield::run(|| {
+        if setup::read().is_some() {
+            write().expect_growth(0);
+        }
+    });
 }
 
 /// Locks the address space for a change that may make `pages` more pages accessible.
-fn write_for_growth(pages: usize) -> RwLockWriteGuard<'static, Space> {
+fn write_for_growth(pages: usize) -> WriteGuard<'static, Space> {
     // Another library's constructor may fill memory before ours has run.
     if !setup::is_read()
         && (read().regions.accessible_pages() + pages) * PAGE_BYTES
             > 4 * crate::fit::<usize, _>(MIN_LOCAL_BYTES)
         // Reading the settings may allocate, and this call may come from that very allocator.
-        && foreign_malloc::calloc().is_none()
+        && loader::foreign_calloc().is_none()
     {
-        setup::configure();
+        configure();
     }
     write()
 }
@@ -126,33 +102,16 @@ fn can_start() -> bool {
         );
         return false;
     }
-    if crew::is_forbidden() {
+    if registry::is_forbidden() {
         report::warn_once!(
             "this process's memory stays local, because it can start no thread after changing the \
              PID namespace of its children\n  fix: do the work in a child"
         );
     }
-    !crew::is_forbidden()
+    !registry::is_forbidden()
 }
 
 impl Space {
-    pub fn pager(&self) -> Option<&'static Pager> {
-        self.paging.as_ref().map(|(pager, _)| *pager)
-    }
-
-    /// The pager and its scope, for a thread of the program.
-    pub fn scope(&self) -> Option<(&'static Pager, Scope<'_>)> {
-        let (pager, uffd) = self.paging.as_ref()?;
-        Some((pager, Scope { regions: &self.regions, uffd: Uffd::new(uffd.as_fd()) }))
-    }
-
-    fn ledger(&self, work: impl FnOnce(&mut Ledger)) {
-        if let Some(pager) = self.pager() {
-            pager.ledger(work);
-            pager.statistics.publish();
-        }
-    }
-
     /// Starts the pager if `pages` more accessible pages would exceed the budget.
     fn expect_growth(&mut self, pages: usize) {
         let bytes = ((self.regions.accessible_pages() + pages) * PAGE_BYTES) as u64;
@@ -187,7 +146,9 @@ impl Space {
     fn start(&mut self, inheritance: Option<Inheritance>) {
         let setup = setup::current().expect("only a configured process pages");
         let (uffd, inherits) = (setup.open_uffd(), inheritance.is_some());
-        self.paging = Some((control::start(setup, &uffd, inheritance), ManuallyDrop::new(uffd)));
+        let paging = dispatch::start(setup, &uffd, inheritance);
+        let kernel = Linux::new(uffd, paging.pager.features.process_madvise, None);
+        self.paging = Some((paging, ManuallyDrop::new(kernel)));
         for (run, _) in self.regions.within(Run::ALL).collect::<Vec<_>>() {
             match self.register(run) {
                 Ok(()) => {}
@@ -201,7 +162,7 @@ impl Space {
     }
 
     /// Becomes a forked child's copy.
-    pub fn descend(&mut self, mut inheritance: Option<Inheritance>) {
+    pub fn descend(&mut self, inheritance: Option<Inheritance>) {
         self.locks_future = None;
         tape::switch_off();
         for (run, traits) in self.loans.lent.within(Run::ALL).collect::<Vec<_>>() {
@@ -209,20 +170,23 @@ impl Space {
                 self.loans.forget(run);
             }
         }
-        for (run, traits) in self.regions.within(Run::ALL).collect::<Vec<_>>() {
+        let inherited: Vec<_> = self.regions.within(Run::ALL).collect();
+        for &(run, traits) in &inherited {
             if traits.dont_fork {
                 self.regions.remove(run);
             } else if traits.locked {
                 self.regions.update(run, |traits| traits.locked = false);
             }
-            match &mut inheritance {
-                Some(heir) if traits.dont_fork || traits.wipe_on_fork => heir.ledger.forget(run),
-                Some(heir) if traits.locked => heir.ledger.review(&self.regions, run),
-                _ => {}
-            }
         }
         if inheritance.is_some() {
             self.start(inheritance);
+        }
+        for (run, traits) in inherited {
+            if traits.dont_fork || traits.wipe_on_fork {
+                self.tell_pager(|pager| pager.forget(run));
+            } else if traits.locked {
+                self.tell_pager(|pager| pager.review(&self.regions, run));
+            }
         }
     }
 
@@ -243,7 +207,7 @@ impl Space {
     ///
     /// It is `MADV_DONTFORK` except during a fork that the runtime knows of. So the child of any
     /// other fork dies on touching managed memory, and does not take its far pages for zeros.
-    pub fn advise_heirlooms(&self, run: Run, advice: i32) {
+    pub fn set_fork_advice(&self, run: Run, advice: i32) {
         let inherited = |(_, traits): &(Run, Traits)| self.paging.is_some() && !traits.dont_fork;
         let mut parts = self.regions.within(run).filter(inherited).map(|(part, _)| part).peekable();
         while let Some(mut joined) = parts.next() {
@@ -268,7 +232,7 @@ impl Space {
         }
         self.with_uffd(|uffd| uffd.register(run.extent()))?;
         if self.paging.is_some() {
-            // SAFETY: this advice changes no contents. `advise_heirlooms` gives its purpose.
+            // SAFETY: this advice changes no contents. `set_fork_advice` gives its purpose.
             let _ = unsafe { sys::madvise(run.extent(), libc::MADV_DONTFORK) };
         }
         Ok(())
@@ -276,7 +240,7 @@ impl Space {
 
     /// Makes a request of the userfaultfd, if the pager has started.
     fn with_uffd(&mut self, request: impl Fn(Uffd<'_>) -> sys::Result<()>) -> sys::Result<()> {
-        let attempt = |space: &Self| space.scope().map_or(Ok(()), |(_, scope)| request(scope.uffd));
+        let attempt = |space: &Self| space.kernel().map_or(Ok(()), |kernel| request(kernel.uffd()));
         attempt(self).or_else(|errno| match errno {
             Errno(libc::EBADF | libc::ENOTTY) => self.recover_uffd().and_then(|()| attempt(self)),
             _ => Err(errno),
@@ -287,8 +251,8 @@ impl Space {
     /// program's. Needs Linux 6.9.
     #[cold]
     fn recover_uffd(&mut self) -> sys::Result<()> {
-        let Some((pager, uffd)) = &mut self.paging else { return Ok(()) };
-        let (thread, number) = pager.private_uffd;
+        let Some((paging, kernel)) = &mut self.paging else { return Ok(()) };
+        let (thread, number) = paging.private_uffd;
         // SAFETY: neither call takes a pointer, and each result is a new descriptor.
         let copy = unsafe {
             let pidfd = sys::call(libc::SYS_pidfd_open, [int(thread), int(libc::O_EXCL)])?;
@@ -297,31 +261,20 @@ impl Space {
             OwnedFd::from_raw_fd(crate::fit(copy?))
         };
         let copy = Sheltered::new(copy).map_err(|_| Errno(libc::EMFILE))?;
-        std::mem::replace(&mut **uffd, copy).disown();
+        std::mem::replace(&mut kernel.descriptor, copy).disown();
         Ok(())
     }
 
     /// Enters the pages of `run` that are mapped already.
     fn adopt(&self, run: Run) {
-        self.ledger(|ledger| {
-            let (mut rest, mut present) = (run, [0_u8; 4096]);
-            while !rest.is_empty() {
-                let part = rest.take(present.len());
-                if sys::find_present(part.extent(), &mut present).is_ok() {
-                    let mapped = part.pages().zip(present).filter(|&(_, present)| present == 1);
-                    mapped.for_each(|(page, _)| {
-                        ledger.admit(page, Contents::Dirty, Standing::default())
-                    });
-                }
-                rest = rest.skip(part.len());
-            }
-            ledger.review(&self.regions, run);
-        });
+        if let Some(kernel) = self.kernel() {
+            self.tell_pager(|pager| pager.adopt(kernel, &self.regions, run));
+        }
     }
 
     /// Forgets whatever was at `run`.
     fn unmanage(&mut self, run: Run) {
-        self.ledger(|ledger| ledger.forget(run));
+        self.tell_pager(|pager| pager.forget(run));
         self.regions.remove(run);
         self.loans.forget(run);
     }
@@ -345,7 +298,7 @@ impl Space {
     fn update(&mut self, run: Run, change: impl Fn(&mut Traits)) {
         self.loans.lent.update(run, &change);
         if self.regions.update(run, change) {
-            self.ledger(|ledger| ledger.review(&self.regions, run));
+            self.tell_pager(|pager| pager.review(&self.regions, run));
         }
     }
 }

@@ -5,8 +5,9 @@
 //! `MAP_NORESERVE`, which exempts them for life. The same test is made here with a higher bound.
 
 use super::regions::Traits;
-use crate::pages::PAGE_BYTES;
-use crate::process::{report, setup, shield};
+use crate::host::setup;
+use farmem_pages::PAGE_BYTES;
+use farmem_sys::{report, shield};
 use farmem_uffd::sys::{self, Errno};
 
 /// The bound is this many times the machine's RAM and swap, within the two sizes below.

@@ -8,9 +8,8 @@
 
 use super::hold::{Hold, runs_where};
 use super::{Space, bypasses, write};
-use crate::pages::word::State;
-use crate::pages::{Page, Run};
-use crate::process::shield;
+use farmem_pages::{Page, Run, State};
+use farmem_sys::shield;
 use farmem_uffd::Wake;
 use farmem_uffd::sys::{self, Errno, Result, int};
 use std::sync::atomic::Ordering::Relaxed;
@@ -138,7 +137,7 @@ impl Space {
                     let _ = self.with_uffd(|uffd| uffd.unprotect(page.extent(), Wake::Now));
                 }
             }
-            self.ledger(|ledger| ledger.forget(part));
+            self.tell_pager(|pager| pager.forget(part));
             self.adopt(part);
         }
     }

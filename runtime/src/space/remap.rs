@@ -4,13 +4,13 @@ use super::calls::{hole_at, mapped_prefix};
 use super::hold::{is_far, runs_where};
 use super::regions::Traits;
 use super::{Space, bypasses, loans, overcommit, read, write, write_for_growth};
-use crate::pager::EVICTION_HALTS;
-use crate::pages::{PAGE_BYTES, Run};
-use crate::process::{report, setup, shield};
+use crate::address_space::GATE;
+use crate::host::setup;
+use farmem_pages::{PAGE_BYTES, Run};
+use farmem_sys::{report, shield};
 use farmem_uffd::Extent;
 use farmem_uffd::sys::{self, Errno, Result, int};
 use std::sync::LazyLock;
-use std::sync::atomic::Ordering::SeqCst;
 
 const TO_TARGET: i32 = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED;
 
@@ -88,10 +88,10 @@ pub unsafe fn mremap(
         if flags & libc::MREMAP_FIXED == 0 || setup::has_one_thread() {
             return remap(call);
         }
-        EVICTION_HALTS.fetch_add(1, SeqCst);
+        GATE.shut();
         fetch_if_target_is_open(call);
         let result = remap(call);
-        EVICTION_HALTS.fetch_sub(1, SeqCst);
+        GATE.open();
         result
     })
 }
@@ -304,7 +304,7 @@ impl Space {
         self.unmanage(old.skip(kept.len()));
         if new.first != old.first {
             self.unmanage(new);
-            self.ledger(|ledger| ledger.relocate(kept, new.first));
+            self.tell_pager(|pager| pager.relocate(kept, new.first));
             if !keeps_old {
                 self.regions.remove(kept);
             }

@@ -3,10 +3,9 @@
 use super::Space;
 use super::hold::runs_where;
 use super::regions::Traits;
-use crate::pages::contents::is_zero;
-use crate::pages::word::State;
-use crate::pages::{PAGE_BYTES, Page, Run};
-use crate::process::report;
+use farmem_pages::contents::is_zero;
+use farmem_pages::{PAGE_BYTES, Page, Run, State};
+use farmem_sys::report;
 use farmem_uffd::sys::{self, Errno};
 use farmem_uffd::{Extent, Uffd, Wake};
 
@@ -17,15 +16,15 @@ impl Space {
             return;
         }
         self.make_dirty(part);
-        let Some((_, scope)) = self.scope() else { return };
+        let Some(uffd) = self.kernel().map(farmem_pager::Linux::uffd) else { return };
         let Ok(start) = sys::map_anonymous(PAGE_BYTES) else { return };
         let spare = Extent::pages(start, 1);
-        let _ = scope.uffd.register_as_destination(spare);
+        let _ = uffd.register_as_destination(spare);
         for run in runs_where(part, |state| matches!(state, State::Resident { .. })) {
             // SAFETY: the pages are readable, and were just found mapped. None can leave under the lock.
             unsafe {
                 for page in run.pages().filter(|&page| holds_zeros(page.address())) {
-                    drop_unless_written(scope.uffd, page, spare);
+                    drop_unless_written(uffd, page, spare);
                 }
             }
         }

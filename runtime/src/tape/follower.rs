@@ -1,14 +1,12 @@
 //! Carries out a tape: reads its pages in runs, and evicts what it has let go.
 
-use super::{Advice, Session, give_up, is_on, session};
-use crate::ledger::{Ledger, Victim};
-use crate::pager::Pager;
-use crate::pages::word::State;
-use crate::pages::{PAGE_BYTES, Page, Run, table};
-use crate::process::report;
-use crate::space::regions::{Exit, Regions};
-use crate::worker::{Scope, Urgency, Want, Worker};
+use super::{Session, give_up, is_on, is_steering, session};
+use crate::address_space::PAGES;
+use farmem_pager::{Advice, FetchRequest, Pager, Picker, Scope, Urgency, VictimPlanner, Worker};
+use farmem_pages::regions::Regions;
+use farmem_pages::{PAGE_BYTES, Page, Run, State};
 use farmem_settings::stats::Counter;
+use farmem_sys::report;
 use farmem_tape::{Fetch, Memory, Outcome, Presence};
 use farmem_uffd::Fault;
 use std::sync::atomic::AtomicUsize;
@@ -25,7 +23,7 @@ struct View<'a> {
 impl Memory for View<'_> {
     fn presence(&self, address: usize) -> Presence {
         let page = Page::of(address);
-        match table::state(page) {
+        match PAGES.state(page) {
             State::Far { .. } => Presence::Absent,
             State::Untouched if self.regions.find(page).is_some() => Presence::Absent,
             State::Fetching { claim, .. } if self.worker.is_parked(page, claim) => Presence::Parked,
@@ -95,14 +93,15 @@ impl Follower {
         for fetches in self.due.chunk_by(adjacent) {
             let Fetch { address, write, key } = fetches[0];
             let urgency = if key { Urgency::Parked } else { Urgency::Ahead };
-            let want = Want { urgency, foreseen_write: write, ..Want::default() };
+            let request =
+                FetchRequest { urgency, foreseen_write: write, ..FetchRequest::default() };
             let mut rest = Run::new(Page::of(address), fetches.len());
             while !rest.is_empty() {
                 let found = scope.regions.find(rest.first);
                 let part = found.map_or(rest.take(1), |(region, _)| rest.within(region));
                 rest = rest.skip(part.len());
                 if found.is_some_and(|(_, traits)| traits.takes_guesses()) {
-                    left.extend(bring(worker, scope, part, want).map(|page| Fetch {
+                    left.extend(bring(worker, scope, part, request).map(|page| Fetch {
                         address: page.address(),
                         write,
                         key,
@@ -119,11 +118,11 @@ fn bring(
     worker: &mut Worker,
     scope: Scope<'_>,
     run: Run,
-    want: Want,
+    request: FetchRequest,
 ) -> impl Iterator<Item = Page> + use<> {
-    let key = want.urgency == Urgency::Parked;
+    let key = request.urgency == Urgency::Parked;
     // An untouched page is a key just as it is.
-    let is_missing = move |page: &Page| match table::state(*page) {
+    let is_missing = move |page: &Page| match PAGES.state(*page) {
         State::Far { .. } => true,
         state => state == State::Untouched && !key,
     };
@@ -132,49 +131,45 @@ fn bring(
     }
     let missing: Vec<_> = run.pages().filter(is_missing).collect();
     if !missing.is_empty() {
-        worker.bring(scope, run, want);
+        worker.bring(scope, run, request);
     }
     missing.into_iter().filter(is_missing)
 }
 
 /// Picks victims: those that the tape has let go, or else the policy's among those it does not hold.
-pub fn choose_victims(
-    ledger: &mut Ledger,
-    regions: &Regions,
-    count: usize,
-    victims: &mut Vec<Victim>,
-) {
-    /// Pages to take regardless of holds, after a search that found too few others.
-    static UNSPARED: AtomicUsize = AtomicUsize::new(0);
+pub struct Victims;
 
-    let mut guard = is_on().then(session);
-    let Some(Session { names, player: Some(player), .. }) = guard.as_deref_mut() else {
-        return ledger.choose_victims(regions, count, victims);
-    };
-    let mut exits = regions.exits();
-    while victims.len() < count
-        && let Some(page) = player.next_victim(names).map(Page::of)
-    {
-        if table::is_resident(page)
-            && let exit = exits.of(page)
-            && exit != Exit::None
+impl VictimPlanner for Victims {
+    fn choose(&self, picker: &mut Picker<'_>) {
+        /// Pages to take regardless of holds, after a search that found too few others.
+        static UNSPARED: AtomicUsize = AtomicUsize::new(0);
+
+        let mut guard = is_on().then(session);
+        let Some(Session { names, player: Some(player), .. }) = guard.as_deref_mut() else {
+            return picker.take_by_policy(|_| false);
+        };
+        while picker.room() > 0
+            && let Some(address) = player.next_victim(names)
         {
-            victims.extend(ledger.seize(page, exit));
+            picker.take(Page::of(address));
+        }
+        if !picker.is_empty() {
+            return;
+        }
+        let (owed, resident) = (UNSPARED.load(Relaxed), picker.resident_pages());
+        UNSPARED.store(owed.saturating_sub(picker.room()), Relaxed);
+        let mut looks = if owed == 0 { resident } else { 0 };
+        picker.take_by_policy(|page| {
+            let spared = looks > 0 && player.holds(names, page.address());
+            looks -= usize::from(spared);
+            spared
+        });
+        if owed == 0 && looks == 0 {
+            UNSPARED.store(resident / LOOKS_A_VICTIM, Relaxed);
         }
     }
-    if !victims.is_empty() {
-        return;
-    }
-    let owed = UNSPARED.load(Relaxed);
-    UNSPARED.store(owed.saturating_sub(count), Relaxed);
-    let resident = ledger.resident_pages();
-    let mut looks = if owed == 0 { resident } else { 0 };
-    ledger.choose_victims_sparing(regions, count, victims, |page| {
-        let spared = looks > 0 && player.holds(names, page.address());
-        looks -= usize::from(spared);
-        spared
-    });
-    if owed == 0 && looks == 0 {
-        UNSPARED.store(resident / LOOKS_A_VICTIM, Relaxed);
+
+    fn is_steering(&self) -> bool {
+        is_steering()
     }
 }

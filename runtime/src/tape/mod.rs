@@ -11,15 +11,14 @@ mod request;
 mod threads;
 mod tracer;
 
-pub(crate) use follower::choose_victims;
+pub(crate) use follower::Victims;
 pub use threads::number_thread;
 
-use crate::pager::Pager;
-use crate::pages::{PAGE_BYTES, Run};
-use crate::process::{report, shield};
-use crate::worker::{Scope, Worker};
-use crate::{lock, space};
+use crate::{address_space, lock};
+use farmem_pager::{Advice, Pager, Planner, Scope, Worker};
+use farmem_pages::{PAGE_BYTES, Run};
 use farmem_settings::Settings;
+use farmem_sys::{report, shield};
 use farmem_tape::{Names, Player};
 use farmem_uffd::Fault;
 use farmem_uffd::sys::{self, int};
@@ -72,13 +71,8 @@ pub fn is_on() -> bool {
     USE.load(Relaxed) == ON
 }
 
-pub(crate) fn is_steering() -> bool {
+fn is_steering() -> bool {
     STEERING.load(Relaxed)
-}
-
-/// The longest that the pager may sleep. A begin or end call waits for it, and cannot wake it.
-pub(crate) fn longest_sleep() -> Duration {
-    if MARKING.load(Relaxed) { DRAIN_SLEEP } else { Duration::MAX }
 }
 
 /// Reads what is asked of this process. The caller is shielded.
@@ -128,7 +122,7 @@ pub(crate) fn suggest_address(bytes: usize) -> usize {
 pub(crate) fn mapped(run: Run) {
     if USE.load(Relaxed) != OFF {
         let session = &mut *session();
-        let thread = session.threads.of(crate::process::threads::current_id());
+        let thread = session.threads.of(farmem_sys::thread::current_id());
         session.names.mapped(thread, run.first.address(), run.extent().bytes);
     }
 }
@@ -138,7 +132,7 @@ extern "C" fn mark(inside: c_int) {
         return;
     }
     let inside = inside != 0;
-    space::exclusively(move || {
+    address_space::exclusively(move || {
         let session = &mut *session();
         session.mark = Some(inside);
         if let Some(player) = &mut session.player {
@@ -148,7 +142,8 @@ extern "C" fn mark(inside: c_int) {
         session.steer();
     });
     // The traced part must start with no page mapped.
-    while space::exclusively(|| session().recording.as_ref().is_some_and(|it| it.draining)) {
+    while address_space::exclusively(|| session().recording.as_ref().is_some_and(|it| it.draining))
+    {
         shield::run(|| std::thread::sleep(DRAIN_SLEEP));
     }
 }
@@ -159,18 +154,6 @@ impl Session {
         let tracing = self.recording.is_some() && self.mark != Some(false);
         STEERING.store(tracing || self.player.as_ref().is_some_and(Player::is_following), Relaxed);
     }
-}
-
-/// What the pager is to do about a fault.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Advice {
-    /// Ask again in the next round.
-    #[default]
-    Wait,
-    /// Bring in its page and no other.
-    Exact,
-    /// Serve it as if there were no tape.
-    Usual,
 }
 
 /// The part that runs on the pager's threads.
@@ -194,11 +177,12 @@ impl Driver {
             Self::Off
         })
     }
+}
 
-    /// Hears of a fault before it is served.
-    pub fn advise(
+impl Planner for Driver {
+    fn advise(
         &mut self,
-        worker: &Worker,
+        worker: &mut Worker,
         scope: Scope<'_>,
         fault: Fault,
         now: Instant,
@@ -211,13 +195,17 @@ impl Driver {
         }
     }
 
-    /// Does what this round's faults have made due. Says whether anything was.
-    pub fn act(&mut self, worker: &mut Worker, scope: Scope<'_>) -> bool {
+    fn act(&mut self, worker: &mut Worker, scope: Scope<'_>) -> bool {
         match self {
             Self::Off => false,
             Self::Tracer(_) => tracer::drain(worker, scope),
             Self::Follower(follower) => follower.fetch(worker, scope),
         }
+    }
+
+    /// A begin or end call waits for the pager, and cannot wake it.
+    fn longest_sleep(&self) -> Duration {
+        if MARKING.load(Relaxed) { DRAIN_SLEEP } else { Duration::MAX }
     }
 }
 

@@ -4,8 +4,8 @@ use super::follower::Follower;
 use super::tracer::{self, Recording, Tracer};
 use super::{Driver, Session};
 use crate::fit;
-use crate::pager::Pager;
-use crate::pages::PAGE_BYTES;
+use farmem_pager::Pager;
+use farmem_pages::PAGE_BYTES;
 use farmem_settings::{Error, Settings, size, var};
 use farmem_tape::{DEFAULT_MICROSET_PAGES, Player, Program, Shelf, Tape};
 use std::ffi::OsStr;
@@ -56,7 +56,7 @@ impl Request {
                 "mount /proc, and make it readable",
             )
         })?;
-        let budget_bytes = pager.settings.local_bytes;
+        let budget_bytes = pager.config.settings.local_bytes;
         let recording = match self {
             Self::Record { directory, microset_pages } => {
                 // A process keeps its id across `exec`.
@@ -87,7 +87,7 @@ impl Request {
 }
 
 fn follow(tape: Tape, pager: &'static Pager, session: &mut Session) -> Result<Driver, Error> {
-    let budget_bytes = pager.settings.local_bytes;
+    let budget_bytes = pager.config.settings.local_bytes;
     if tape.budget_bytes > budget_bytes {
         let (planned, budget) = (size::display(tape.budget_bytes), size::display(budget_bytes));
         return Err(Error::new(

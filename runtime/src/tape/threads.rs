@@ -1,10 +1,9 @@
 //! Numbers threads in the order that they are created, which unlike their ids repeats from run to run.
 
 use super::{is_on, session};
-use crate::process::{shield, threads};
-use crate::space;
+use crate::address_space;
+use farmem_sys::{shield, thread};
 use farmem_tape::Thread;
-use farmem_uffd::sys::{self, int};
 use std::collections::BTreeMap;
 use std::ffi::c_void;
 
@@ -31,10 +30,8 @@ impl Numbers {
     }
 
     fn bury_ended(&mut self) {
-        let process = std::process::id() as usize;
         self.by_id.retain(|&id, &mut thread| {
-            // SAFETY: signal 0 only asks whether the thread exists.
-            let alive = unsafe { sys::call(libc::SYS_tgkill, [process, int(id), 0]) }.is_ok();
+            let alive = thread::is_alive(id);
             self.ended.extend((!alive).then_some(thread));
             alive
         });
@@ -61,7 +58,7 @@ pub fn number_thread(
     }
     // SAFETY: the two ABIs differ only in whether Rust lets a call unwind.
     let main = unsafe { std::mem::transmute::<ThreadMain, UnwindingMain>(main) };
-    let start = space::exclusively(move || {
+    let start = address_space::exclusively(move || {
         let session = &mut *session();
         session.threads.bury_ended();
         if session.player.is_none() {
@@ -80,10 +77,10 @@ pub fn number_thread(
 }
 
 extern "C-unwind" fn run(start: *mut c_void) -> *mut c_void {
-    let start = space::exclusively(move || {
+    let start = address_space::exclusively(move || {
         // SAFETY: `number_thread` boxed it for this thread alone.
         let start = *unsafe { Box::from_raw(start.cast::<Start>()) };
-        session().threads.by_id.insert(threads::current_id(), start.thread);
+        session().threads.by_id.insert(thread::current_id(), start.thread);
         start
     });
     (start.prepare)(start.thread.0);

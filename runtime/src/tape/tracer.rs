@@ -4,14 +4,12 @@
 //! turns: the faults of the others wait until the open microset is full, or its thread falls quiet
 //! or repeats itself. Each turn starts with no page mapped.
 
-use super::{Advice, Session, give_up, is_on, session};
-use crate::ledger::Ledger;
-use crate::pages::word::State;
-use crate::pages::{Page, table};
-use crate::process::report;
-use crate::space;
-use crate::worker::{Reclaimed, Scope, Worker};
+use super::{Session, give_up, is_on, session};
+use crate::address_space::{self, PAGES};
+use farmem_pager::{Advice, Reclaimed, Scope, Worker};
+use farmem_pages::{Page, State};
 use farmem_settings::Error;
+use farmem_sys::report;
 use farmem_tape::{Program, Recorder, Shelf};
 use farmem_uffd::{Fault, FaultKind};
 use std::ffi::{c_int, c_void};
@@ -83,7 +81,7 @@ impl Tracer {
             return Advice::Wait;
         }
         self.active_at = Some(now);
-        recorder.touch(names, thread, page.address(), table::state(page) == State::Untouched);
+        recorder.touch(names, thread, page.address(), PAGES.state(page) == State::Untouched);
         if fault.kind() == FaultKind::Write {
             recorder.written(names, page.address());
         }
@@ -96,7 +94,7 @@ pub fn drain(worker: &mut Worker, scope: Scope<'_>) -> bool {
     if !session().recording.as_ref().is_some_and(|recording| recording.draining) {
         return false;
     }
-    let outcome = worker.evict(scope, worker.batch_pages(), Ledger::choose_victims);
+    let outcome = worker.evict(scope, |picker| picker.take_by_policy(|_| false));
     let session = &mut *session();
     let Some(Recording { recorder, draining, .. }) = &mut session.recording else { return false };
     match outcome {
@@ -135,7 +133,7 @@ fn check(session: &mut Session, written: Result<(), Error>) {
 pub fn finish_at_exit() {
     extern "C" fn finish(status: c_int, _: *mut c_void) {
         if is_on() {
-            space::exclusively(move || {
+            address_space::exclusively(move || {
                 let session = &mut *session();
                 if let Some(Err(error)) = session.recording.take().map(|it| it.finish(status)) {
                     report::warn(error);

@@ -4,7 +4,7 @@
 //! does not follow what it gives up, but counts afresh when the job seems to have no room left.
 
 use super::census;
-use crate::process::setup;
+use crate::host::setup;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 

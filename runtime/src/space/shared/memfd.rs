@@ -11,8 +11,9 @@
 
 use super::census::{self, Mapping};
 use super::{Allowance, Obstacle, allowance, spill};
-use crate::process::{owner, report, setup};
+use crate::host::{owner, setup};
 use crate::space::bypasses;
+use farmem_sys::report;
 use farmem_uffd::sys::{self, Errno, int};
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};

@@ -16,10 +16,10 @@ pub use memfd::memfd_create;
 
 use super::overcommit::{LEAST_BOUND_BYTES, is_absurd};
 use super::{bypasses, status_of};
-use crate::pages::PAGE_BYTES;
-use crate::process::{report, shield};
 use allowance::Allowance;
+use farmem_pages::PAGE_BYTES;
 use farmem_settings::size;
+use farmem_sys::{report, shield};
 use farmem_uffd::sys::{self, int};
 use std::fmt::Display;
 use std::fs::File;

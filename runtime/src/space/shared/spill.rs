@@ -2,9 +2,10 @@
 
 use super::memfd::control;
 use super::{Allowance, Obstacle};
-use crate::process::{report, setup};
+use crate::host::setup;
 use farmem_settings::stats::Figure;
 use farmem_settings::{Spill, size};
+use farmem_sys::report;
 use farmem_uffd::sys::{self, int};
 use std::fmt::Display;
 use std::fs::{File, Permissions};

@@ -1,0 +1,82 @@
+//! Getting slabs ahead of need, and giving empty ones back.
+//!
+//! Both can wait for a server, for seconds if it is frozen. So they are done here, on a thread and a
+//! lane that no fault depends on, and without the address space's lock.
+
+use crate::gate::Pass;
+use crate::pager::Pager;
+use farmem_policy::tuning::faults::IDLE_AFTER;
+use farmem_policy::tuning::slots::{FULL_RETRY, READY_SLABS};
+use farmem_settings::stats::Counter;
+use farmem_store::{Lane, LaneKind, SLAB_SLOTS};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+pub(crate) const READY_SLOTS: usize = READY_SLABS * SLAB_SLOTS as usize;
+
+/// Keeps a pager's workers in slots.
+pub struct Supplier {
+    pager: &'static Pager,
+    /// Opened at the first need.
+    lane: Option<Box<dyn Lane>>,
+    /// When the store last said that it was full.
+    refused_at: Option<Instant>,
+    /// The count of evicted pages, and when it was last seen to change.
+    evicted: Option<(u64, Instant)>,
+}
+
+impl Supplier {
+    /// It has yet to open its lane.
+    pub fn new(pager: &'static Pager) -> Self {
+        Self { pager, lane: None, refused_at: None, evicted: None }
+    }
+
+    fn lane(&mut self) -> &mut dyn Lane {
+        let Pager { store, config, .. } = self.pager;
+        let open = || {
+            store.open_lane(LaneKind::Demand).unwrap_or_else(|error| config.observer.lost(&error))
+        };
+        &mut **self.lane.get_or_insert_with(open)
+    }
+
+    /// Gets or releases one slab, if that is due. Gives how long it may be left before the next step.
+    pub fn step(&mut self, _: &Pass<'_>, now: Instant) -> Duration {
+        let pager = self.pager;
+        let slots = &pager.ledger.slots;
+        slots.thaw();
+        let keep = if self.is_idle(now) { 0 } else { READY_SLOTS + SLAB_SLOTS as usize };
+        if let Some(id) = slots.withdraw_empty(keep) {
+            self.lane().release(id);
+            slots.retire_id(id);
+            self.refused_at = None;
+            pager.supply.is_full.store(false, SeqCst);
+            self.poll();
+            return Duration::ZERO;
+        }
+        let may_ask = self.refused_at.is_none_or(|at| now - at > FULL_RETRY);
+        if may_ask && pager.supply.wanted.swap(false, SeqCst) && !slots.has_free(READY_SLOTS) {
+            // The first touch of an embedded slab costs more than evicting the pages that fill it.
+            pager.store.stock_up().into_iter().for_each(|slab| slab.populate());
+            self.refused_at = (!pager.add_slab(self.lane())).then_some(now);
+            pager.supply.wanted.store(true, SeqCst);
+            return Duration::ZERO;
+        }
+        self.poll()
+    }
+
+    fn poll(&mut self) -> Duration {
+        let Some(lane) = &mut self.lane else { return Duration::MAX };
+        lane.poll(&mut Vec::new()).unwrap_or_else(|error| self.pager.config.observer.lost(&error));
+        lane.arm(&mut Vec::new())
+    }
+
+    fn is_idle(&mut self, now: Instant) -> bool {
+        let count = self.pager.config.status[Counter::PagesEvicted].load(Relaxed);
+        if self.pager.supply.wanted.load(SeqCst)
+            || self.evicted.is_none_or(|(before, _)| before != count)
+        {
+            self.evicted = Some((count, now));
+        }
+        self.evicted.is_some_and(|(_, since)| now - since > IDLE_AFTER)
+    }
+}

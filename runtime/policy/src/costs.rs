@@ -1,0 +1,98 @@
+//! What has been learned of the program, to pick the cheaper way in and out for a page.
+//!
+//! Moving one page costs about a microsecond while no other thread of the process runs, and ten
+//! times that, for the TLB shootdown, while one does. So scattered pages are better copied in
+//! write-protected and dropped by the vector, with one shootdown for a whole batch. That holds unless
+//! they tend to be written: the fault on a protected page costs as much as a miss.
+
+use crate::tuning::ONE;
+use crate::tuning::costs::*;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+fn blend(average: u32, happened: bool, memory: u32) -> u32 {
+    average - average / memory + if happened { ONE / memory } else { 0 }
+}
+
+/// A moving average of the fetched pages that came to be written.
+///
+/// Workers share it, because one fetches a page and another may see its write or evict it. A lost
+/// update does no harm.
+#[derive(Default)]
+pub struct WrittenShare(AtomicU32);
+
+impl WrittenShare {
+    /// Records, for some pages that were fetched for reading, whether each was written.
+    pub fn note(&self, pages: impl IntoIterator<Item = bool>) {
+        let blend = |average, written| blend(average, written, MEMORY_PAGES);
+        self.0.store(pages.into_iter().fold(self.0.load(Relaxed), blend), Relaxed);
+    }
+}
+
+/// Some neighbouring pages that are on their way in, to be read.
+#[derive(Clone, Copy)]
+pub struct Arrival {
+    /// How many they are.
+    pub pages: usize,
+    /// Whether a hint asked for them. It will announce writes too, which then do not trap.
+    pub hinted: bool,
+    /// Whether they belong to a scan, and so will leave in long runs.
+    pub passing: bool,
+    /// Whether frames can be moved in.
+    pub can_move: bool,
+}
+
+/// What moves cost one worker.
+#[derive(Default)]
+pub struct MoveCosts {
+    /// A moving average of the short moves that were slow.
+    slow_moves: u32,
+    choices: u32,
+    moves: u32,
+}
+
+/// Whether so many pages are worth a TLB shootdown of their own.
+pub fn is_long_run(pages: usize) -> bool {
+    pages >= LONG_RUN_PAGES
+}
+
+impl MoveCosts {
+    /// Whether to time a move of `pages`. Few are made while they are slow, and those all count.
+    pub fn times_move(&mut self, pages: usize) -> bool {
+        self.moves = self.moves.wrapping_add(1);
+        !is_long_run(pages)
+            && (self.slow_moves > ONE / 64 || self.moves.is_multiple_of(TIMING_PERIOD_MOVES))
+    }
+
+    /// Records how long a timed move took.
+    pub fn note_move(&mut self, took: Duration) {
+        self.slow_moves = blend(self.slow_moves, took > SLOW_MOVE, MEMORY_MOVES);
+    }
+
+    fn moves_are_fast(&self) -> bool {
+        self.slow_moves < ONE / 2
+    }
+
+    /// Whether to move `pages` in, rather than copy them.
+    pub fn move_pays(&mut self, pages: usize) -> bool {
+        self.choices = self.choices.wrapping_add(1);
+        is_long_run(pages)
+            || self.moves_are_fast()
+            || self.choices.is_multiple_of(PROBE_PERIOD_PAGES)
+    }
+
+    /// Whether to copy the pages in write-protected.
+    pub fn protection_pays(&self, arrival: Arrival, written: &WrittenShare) -> bool {
+        let Arrival { pages, hinted, passing, can_move } = arrival;
+        let moves_fast = can_move && self.moves_are_fast();
+        let most_written = match is_long_run(pages) {
+            true if can_move => return false,
+            true => RUN_WRITTEN,
+            false if moves_fast && (passing || pages >= RECYCLED_RUN_PAGES) => return false,
+            false if moves_fast && !hinted => LONE_WRITTEN,
+            false => SHOOTDOWN_WRITTEN,
+        };
+        written.0.load(Relaxed) < most_written
+    }
+}

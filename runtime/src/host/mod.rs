@@ -1,0 +1,7 @@
+//! What the runtime knows of the process that it is a guest in, and the threads that it adds.
+
+pub mod owner;
+pub mod placement;
+pub mod private_table;
+pub mod setup;
+pub mod threads;
