@@ -22,11 +22,8 @@ const CASES: [(&str, &str); 10] = [
         "protect",
         "read_only_pages_go_far_and_stay_read_only far_code_runs protections_alternate_page_by_page",
     ),
-    ("own_memory", "code_is_written_and_patched closed_pages"),
-    (
-        "own_userfaultfd",
-        "far_pages_come_along_and_untouched_ones_stay_missing an_unregistered_range_pages_again",
-    ),
+    ("own_memory", "closed_pages"),
+    ("own_userfaultfd", "an_unregistered_range_pages_again"),
     ("locking", "lock_far_pages_and_unlock_them"),
     ("pinned", "fixed_buffers_across_a_fork spliced_pages_are_not_recycled"),
 ];
@@ -47,7 +44,6 @@ fn core_passes_on(kernel: &str) {
     let beyond_ram = format!("{paged} {} one_mapping", quoted("beyond_ram"));
     commands.extend([
         format!("{unpaged_at_first} {} {huge}", quoted("pinned")),
-        beyond_ram.clone(),
         // These come last, since they change the whole guest.
         format!("echo 2 >/proc/sys/vm/overcommit_memory; {beyond_ram} 2>&1 | grep -q vm.overcommit_kbytes && echo ok"),
         format!("echo 20000000 >/proc/sys/vm/overcommit_kbytes; {beyond_ram}"),

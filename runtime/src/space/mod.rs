@@ -164,6 +164,7 @@ impl Space {
     /// Becomes a forked child's copy.
     pub fn descend(&mut self, inheritance: Option<Inheritance>) {
         self.locks_future = None;
+        shared::descend();
         tape::switch_off();
         for (run, traits) in self.loans.lent.within(Run::ALL).collect::<Vec<_>>() {
             if traits.dont_fork {

@@ -12,6 +12,11 @@ static CLAIMED_BYTES: AtomicUsize = AtomicUsize::new(0);
 /// The refusals since a count last made room.
 static REFUSALS: AtomicU32 = AtomicU32::new(0);
 
+/// In a forked child, leaves what it inherited to its parent's claim.
+pub fn descend() {
+    CLAIMED_BYTES.store(0, Relaxed);
+}
+
 /// Whether the job has a limit.
 pub fn applies() -> bool {
     setup::current().is_some_and(|setup| setup.job_settings.limit.is_some())

@@ -12,6 +12,7 @@ mod census;
 mod memfd;
 mod spill;
 
+pub(super) use allowance::descend;
 pub use memfd::memfd_create;
 
 use super::overcommit::{LEAST_BOUND_BYTES, is_absurd};
