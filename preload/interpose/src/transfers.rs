@@ -1,6 +1,6 @@
 //! The `read` and `write` families and `lseek`, for the sake of `/proc/self/mem`.
 //!
-//! For any other file, each tests one word and jumps to libc's.
+//! For any other file, each tests a word or two and calls libc's.
 
 use crate::{next, to_c};
 use farmem_runtime::space::{self, Transfer};
@@ -11,18 +11,8 @@ unsafe extern "C" {
     fn __chk_fail() -> !;
 }
 
-/// Makes system call `number` of these families, if it needs pages brought in first.
-///
-/// # Safety
-/// As for the system call.
 #[inline]
-pub unsafe fn intercept(
-    number: c_long,
-    fd: c_int,
-    data: usize,
-    count: usize,
-    offset: usize,
-) -> Option<sys::Result> {
+fn describe(number: c_long, fd: c_int, offset: usize) -> Transfer {
     let writes = matches!(
         number,
         libc::SYS_write
@@ -36,23 +26,29 @@ pub unsafe fn intercept(
         libc::SYS_preadv2 | libc::SYS_pwritev2 if offset == usize::MAX => None,
         _ => Some(offset),
     };
-    let transfer = Transfer { fd, writes, offset };
-    let is_single =
-        matches!(number, libc::SYS_read | libc::SYS_write | libc::SYS_pread64 | libc::SYS_pwrite64);
-    let is_valid = is_single || data != 0 && count <= libc::UIO_MAXIOV as usize;
-    // SAFETY: passed on to the caller.
-    (is_valid && transfer.needs_pages()).then(|| unsafe { make(transfer, is_single, data, count) })
+    Transfer { fd, writes, offset }
 }
 
-#[cold]
-#[inline(never)]
-unsafe fn make(transfer: Transfer, is_single: bool, data: usize, count: usize) -> sys::Result {
+/// Makes system call `number` of these families, if it needs pages brought in first.
+///
+/// # Safety
+/// As for the system call.
+pub unsafe fn intercept(
+    number: c_long,
+    fd: c_int,
+    data: usize,
+    count: usize,
+    offset: usize,
+) -> Option<sys::Result> {
+    let transfer = Some(describe(number, fd, offset)).filter(|it| it.needs_pages())?;
     // SAFETY: the caller passes one buffer of `count` bytes, or a vector of `count` buffers.
     unsafe {
-        if is_single {
-            transfer.make(&[iovec { iov_base: data as *mut _, iov_len: count }])
-        } else {
-            transfer.make(std::slice::from_raw_parts(data as *const iovec, count))
+        match number {
+            libc::SYS_read | libc::SYS_write | libc::SYS_pread64 | libc::SYS_pwrite64 => {
+                Some(transfer.make(&[iovec { iov_base: data as *mut _, iov_len: count }]))
+            }
+            _ if data == 0 || count > libc::UIO_MAXIOV as usize => None,
+            _ => Some(transfer.make(std::slice::from_raw_parts(data as *const iovec, count))),
         }
     }
 }
@@ -68,12 +64,21 @@ macro_rules! transfers {
             offset: usize,
             flags: c_int,
         ) -> isize {
+            #[cold]
+            #[inline(never)]
+            unsafe fn look_closer(fd: c_int, data: usize, count: usize, offset: usize, flags: c_int) -> isize {
+                // SAFETY: the caller's contract.
+                unsafe {
+                    let result = intercept(libc::$number, fd, data, count, offset);
+                    result.map_or_else(|| next::$next()(fd, data, count, offset, flags), to_c)
+                }
+            }
             // SAFETY: the caller's contract.
             unsafe {
-                match intercept(libc::$number, fd, data, count, offset) {
-                    Some(result) => to_c(result),
-                    None => next::$next()(fd, data, count, offset, flags),
+                if describe(libc::$number, fd, offset).may_need_pages() {
+                    return look_closer(fd, data, count, offset, flags);
                 }
+                next::$next()(fd, data, count, offset, flags)
             }
         }
     )*)*};

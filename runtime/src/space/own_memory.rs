@@ -33,7 +33,7 @@ pub(super) fn note_managed(run: Run) {
 
 #[inline]
 fn may_be_managed(offset: usize) -> bool {
-    (LOWEST_ADDRESS.load(Relaxed)..Page::LIMIT.address()).contains(&offset)
+    offset >= LOWEST_ADDRESS.load(Relaxed) && Page::of(offset) < Page::LIMIT
 }
 
 /// Whether `fd` may be a `/proc/PID/mem`. Taking another file of `/proc` for one does no harm.
@@ -66,12 +66,16 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    /// Whether it must go through [`Self::make`]. For most calls this is one load.
+    /// A test that most calls fail, and that takes one load.
+    #[inline]
+    pub fn may_need_pages(self) -> bool {
+        self.offset.map_or_else(|| HAS_SOUGHT.load(Relaxed), may_be_managed)
+    }
+
+    /// Whether it must go through [`Self::make`].
     #[inline]
     pub fn needs_pages(self) -> bool {
-        self.offset.map_or_else(|| HAS_SOUGHT.load(Relaxed), may_be_managed)
-            && is_memory_file(self.fd)
-            && self.start().is_ok_and(may_be_managed)
+        self.may_need_pages() && is_memory_file(self.fd) && self.start().is_ok_and(may_be_managed)
     }
 
     fn start(self) -> Result {
