@@ -46,12 +46,9 @@ figures! {
     JobElapsedMs "job_elapsed_ms" "How long the job has run.",
     JobStalledMs "job_stalled_ms" "How long its processes waited for memory, on average.",
     JobHalfStallsLimitBytes "job_half_stalls_limit_bytes" "The limit that would halve the stalls.",
-<<<<<<< HEAD
     JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end the stalls.",
-=======
     JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end them.",
     StalledNs "stalled_ns" "How long threads waited for their pagers, summed over threads.",
     LockedNs "locked_ns" "How long the pagers held the locks that handlers share, by sampling.",
->>>>>>> bb240bd (Rebuild the pager in layers, with a handler for each CPU)
     SharedSpilledBytes "shared_spilled_bytes" "Shared memory that was backed by a file on the disk.",
 }
