@@ -84,9 +84,10 @@ macro_rules! pseudo_dot {
         fn $name(page: &Page, key: &Page) -> u128 {
             const BYTES: usize = size_of::<$vector>();
             const STEP_BYTES: usize = 4 * BYTES;
-            // SAFETY: any bytes are valid vectors.
-            let vectors =
-                |bytes: &_| unsafe { transmute::<[u8; STEP_BYTES], [$vector; 4]>(*bytes) };
+            let vectors = |bytes: &[u8; STEP_BYTES]| {
+                // SAFETY: any bytes are valid vectors.
+                unsafe { transmute::<[u8; STEP_BYTES], [$vector; 4]>(*bytes) }
+            };
             let add_products = |sum, left, right| {
                 $xor(sum, $xor($multiply::<0x00>(left, right), $multiply::<0x11>(left, right)))
             };
