@@ -47,7 +47,6 @@ figures! {
     JobStalledMs "job_stalled_ms" "How long its processes waited for memory, on average.",
     JobHalfStallsLimitBytes "job_half_stalls_limit_bytes" "The limit that would halve the stalls.",
     JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end the stalls.",
-    JobNoStallsLimitBytes "job_no_stalls_limit_bytes" "The limit that would end them.",
     StalledNs "stalled_ns" "How long threads waited for their pagers, summed over threads.",
     LockedNs "locked_ns" "How long the pagers held the locks that handlers share, by sampling.",
     SharedSpilledBytes "shared_spilled_bytes" "Shared memory that was backed by a file on the disk.",
