@@ -12,6 +12,7 @@
 use crate::{Error, ErrorKind, FreshSlab, Result};
 use std::os::fd::RawFd;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 /// The size of a page, and of a slot.
@@ -226,6 +227,12 @@ pub trait Lane: Send {
     /// Adds a slab under a number not in use. May wait for a round trip.
     fn allocate(&mut self, slab: SlabId) -> Result<()>;
 
+    /// The same without waiting. Until it is ready, call it again for the same slab after each
+    /// `poll`, and allocate no other on this lane.
+    fn poll_allocate(&mut self, slab: SlabId) -> Poll<Result<()>> {
+        Poll::Ready(self.allocate(slab))
+    }
+
     /// Gives a slab back. Its number may be allocated again at once, on any lane.
     fn release(&mut self, slab: SlabId);
 
@@ -285,7 +292,7 @@ pub struct Usage {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct TierUsage {
-    /// The size that the pages now in it have in the program.
+    /// The size that the pages now in it have in the program. A store with no tiers counts whole slabs.
     pub page_bytes: u64,
     /// The room that they take, with gaps and replicas.
     pub held_bytes: u64,

@@ -82,6 +82,7 @@ pub(crate) enum Status {
     Done,
     /// The slab exists, and its commands will carry this `place`.
     Allocated(u64),
+    /// There is no room for the slab, or on a disk for the write.
     Full,
     /// The session has no slab with that handle.
     Missing,
@@ -137,6 +138,11 @@ pub(crate) trait Transport: Send + Sync {
 
     /// See [`crate::Store::shares_cpus`].
     fn shares_cpus(&self) -> bool {
+        false
+    }
+
+    /// Whether it keeps pages on a local disk. Such a server gets only what the others have no room for.
+    fn is_disk(&self) -> bool {
         false
     }
 

@@ -42,11 +42,19 @@ pub(super) enum Progress {
 impl Fill {
     /// # Safety
     /// While it is `Waiting`, the fill must outlive the wires that it is given.
-    pub unsafe fn new(id: SlabId, slab: &Slab, serial: u64, target: Copy) -> Option<Self> {
+    pub unsafe fn new(
+        pool: &Pool,
+        id: SlabId,
+        slab: &Slab,
+        serial: u64,
+        target: Copy,
+    ) -> Option<Self> {
         // SeqCst: pairs with the fence in `Guard::seal`.
         fence(SeqCst);
-        let writes = (0..SLOTS).map(|slot| Stamp::of(slab, slot).writes());
-        let due = writes.map(|writes| (writes > 0).then_some(writes)).collect();
+        // A write that a parent had in flight at the fork never ends here, and nobody wants it.
+        let is_due = |it: &Stamp| it.writes() > 0 && !(it.is_busy() && serial < pool.first_serial);
+        let stamps = (0..SLOTS).map(|slot| Stamp::of(slab, slot));
+        let due = stamps.map(|stamp| is_due(&stamp).then_some(stamp.writes())).collect();
         let buffer = Zeroed::new(RUN_PAGES * PAGE_BYTES, AtFork::Copied).ok()?;
         Some(Self { id, serial, target, due, run: None, buffer })
     }
@@ -112,7 +120,7 @@ impl Fill {
                 let write = Request { op: Op::Write, ..run };
                 self.run = Some((write, None));
                 // SAFETY: as in `advance`.
-                match unsafe { wires.transfer(Owner::Upkeep, slab, self.target, &write) } {
+                match unsafe { wires.transfer(pool, Owner::Upkeep, slab, self.target, &write) } {
                     true => Progress::Waiting,
                     false => Progress::Abandoned,
                 }

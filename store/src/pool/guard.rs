@@ -64,6 +64,15 @@ impl Guard {
         }
     }
 
+    /// The size of what is kept to check each page.
+    pub fn check_bytes(&self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::Checksum => 8,
+            Self::Cipher(_) => 16,
+        }
+    }
+
     /// Marks the slots from `first` busy, records how to check `pages`, and encrypts them in place.
     pub fn seal(&self, slab: &Slab, first: usize, pages: &mut [u8]) -> Result<(), WornOut> {
         let serial = slab.serial();

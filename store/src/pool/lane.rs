@@ -1,18 +1,18 @@
 //! A lane onto a pool.
 
 use super::Pool;
+use super::allocate::Allocation;
 use super::channel::{Channel, Event, Owner};
-use super::place::{Search, count_up};
 use super::read::Read;
-use super::slab::{Copies, State};
 use super::upkeep::{GLANCE, Upkeep};
 use super::wires::{Step, Wires};
 use super::write::Write;
 use crate::link::{Command, Verb};
-use crate::{Completion, Error, ErrorKind, Lane, LaneKind, Op, Request, Result, SlabId};
+use crate::{Completion, Lane, LaneKind, Op, Request, Result, SlabId};
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::task::Poll;
 use std::time::Duration;
 
 const IDLE_SLEEP: Duration = Duration::from_secs(3600);
@@ -60,6 +60,7 @@ pub(super) struct PoolLane {
     wires: Wires,
     upkeep: Option<Box<Upkeep>>,
     requests: Requests,
+    allocation: Option<Allocation>,
     /// The answer to a command of [`Owner::Caller`].
     answer: Option<Event>,
 }
@@ -67,8 +68,10 @@ pub(super) struct PoolLane {
 impl PoolLane {
     pub fn new(pool: Arc<Pool>, wires: Wires, kind: LaneKind) -> Self {
         pool.users.fetch_add(1, SeqCst);
+        pool.socket_bytes.fetch_add(socket_bytes(&pool, kind), SeqCst);
         let requests = Requests::default();
-        let mut lane = Self { pool, kind, wires, upkeep: None, requests, answer: None };
+        let mut lane =
+            Self { pool, kind, wires, upkeep: None, requests, allocation: None, answer: None };
         lane.offer_stewardship();
         lane
     }
@@ -125,101 +128,48 @@ impl PoolLane {
         self.pool.world.wait(&watch, limit);
     }
 
-    /// Waits for the caller's command, which its channel returns within a deadline.
-    fn await_answer(&mut self) -> Event {
+    /// Takes the search for a new slab as far as it goes without waiting.
+    fn step_allocation(&mut self, id: SlabId) -> Poll<Result<()>> {
+        let Self { pool, wires, allocation, answer, .. } = self;
+        if allocation.is_none() && self.upkeep.is_none() {
+            wires.channels.iter_mut().for_each(Channel::forget_outage);
+        }
+        let mut search = allocation.take().map_or_else(|| Allocation::new(pool, id), Ok)?;
+        let step = search.step(pool, wires, answer.take());
+        *allocation = step.is_pending().then_some(search);
+        step
+    }
+}
+
+/// A fair share of the kernel's buffers for a lane's sockets. Only a few are busy at once.
+fn socket_bytes(pool: &Pool, kind: LaneKind) -> usize {
+    let sockets = pool.servers.iter().filter(|server| !server.is_disk()).take(4).count();
+    sockets * if kind == LaneKind::Bulk { 64 << 10 } else { 16 << 10 }
+}
+
+impl Lane for PoolLane {
+    fn allocate(&mut self, id: SlabId) -> Result<()> {
         loop {
-            self.turn_as_steward();
-            if let Some(event) = self.answer.take() {
-                return event;
+            if let Poll::Ready(result) = self.poll_allocate(id) {
+                return result;
             }
             self.doze();
         }
     }
 
-    /// Gets a copy from as many servers as should and can hold one.
-    fn find_room(&mut self, search: &mut Search) -> Vec<(super::slab::Copy, u64)> {
-        let (mut found, mut copies) = (Vec::new(), Copies::default());
-        while found.len() < self.pool.replicas
-            && search.ask(&self.pool, &mut self.wires, Owner::Caller, copies)
-        {
-            let event = self.await_answer();
-            if let Some((copy, place)) = search.answer(&mut self.wires, &event, State::Ready) {
-                copies.insert(copy);
-                found.push((copy, place));
+    fn poll_allocate(&mut self, id: SlabId) -> Poll<Result<()>> {
+        if self.allocation.is_some() && self.answer.is_none() {
+            self.turn_as_steward();
+        }
+        loop {
+            if let ready @ Poll::Ready(_) = self.step_allocation(id) {
+                return ready;
+            }
+            self.turn_as_steward();
+            if self.answer.is_none() {
+                return Poll::Pending;
             }
         }
-        found
-    }
-
-    /// Whether some server is only silent, and may yet be back.
-    fn has_hope(&self) -> bool {
-        let mut servers = self.pool.servers.iter().enumerate();
-        servers.any(|(index, server)| {
-            server.has_session()
-                && !server.vitals().draining
-                && self.wires.avoids(&self.pool, index)
-        })
-    }
-
-    /// Asks the silent servers again, and waits a little.
-    #[cold]
-    fn await_servers(&mut self) {
-        for server in 0..self.pool.servers.len() {
-            if self.wires.avoids(&self.pool, server) && self.wires.channels[server].is_idle() {
-                self.wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
-            }
-        }
-        self.doze();
-        self.turn_as_steward();
-    }
-
-    #[cold]
-    fn no_room(&self, search: &Search) -> Error {
-        let describe = |(index, server): (usize, &super::Server)| match server.is_up() {
-            true if search.full.contains(&index) => Some(format!("{} is full", server.name())),
-            true if server.vitals().draining => Some(format!("{} is shutting down", server.name())),
-            true if !self.wires.avoids(&self.pool, index) => None,
-            false if server.endpoint.optional && count_up(&self.pool) > 0 => None,
-            _ => Some(server.trouble().cause),
-        };
-        let reasons: Vec<_> = self.pool.servers.iter().enumerate().filter_map(describe).collect();
-        let fix = "give the server more capacity or a larger quota, or add a --server";
-        Error::new(ErrorKind::Full, format!("no room in far memory: {}", reasons.join("; ")), fix)
-    }
-}
-
-impl Lane for PoolLane {
-    fn allocate(&mut self, id: SlabId) -> Result<()> {
-        let pool = self.pool.clone();
-        let slab = pool.slabs.vacancy(id)?;
-        if self.upkeep.is_none() {
-            self.wires.channels.iter_mut().for_each(Channel::forget_outage);
-        }
-        let give_up_at = pool.world.now() + pool.timing.patience() + pool.timing.deadline * 2;
-        let (found, search) = loop {
-            let mut search = Search::default();
-            let found = self.find_room(&mut search);
-            pool.check_loss()?;
-            let is_outage = found.is_empty() && search.full.is_empty();
-            if !is_outage || !self.has_hope() || self.wires.now > give_up_at {
-                break (found, search);
-            }
-            self.await_servers();
-        };
-        // Too few servers that are up make for fewer copies. Too few that have room make for none.
-        let is_short = found.len() < pool.replicas;
-        if found.is_empty() || (is_short && !search.full.is_empty()) {
-            found.into_iter().for_each(|(copy, place)| self.wires.release(copy, place));
-            return Err(self.no_room(&search));
-        }
-        let _layout = pool.lock_layout();
-        slab.short.store(is_short, SeqCst);
-        found.into_iter().for_each(|(copy, place)| self.wires.adopt(&pool, slab, copy, place));
-        slab.begin(pool.next_serial());
-        if is_short {
-            pool.note_change();
-        }
-        Ok(())
     }
 
     fn release(&mut self, id: SlabId) {
@@ -263,7 +213,9 @@ impl Lane for PoolLane {
 
     fn arm(&mut self, watch: &mut Vec<(RawFd, i16)>) -> Duration {
         let limit = self.sleep_limit(watch);
-        let is_ready = !self.requests.done.is_empty() || self.pool.loss.get().is_some();
+        let is_ready = !self.requests.done.is_empty()
+            || self.answer.is_some()
+            || self.pool.loss.get().is_some();
         if is_ready { Duration::ZERO } else { limit }
     }
 }
@@ -274,6 +226,7 @@ impl Drop for PoolLane {
         if self.upkeep.is_some() {
             pool.has_steward.store(false, SeqCst);
         }
+        pool.socket_bytes.fetch_sub(socket_bytes(pool, self.kind), SeqCst);
         let is_last = pool.users.fetch_sub(1, SeqCst) == 1;
         // With a request unfinished, the links must go now: its buffer may be gone.
         if is_last && self.requests.vacant.len() == self.requests.open.len() {

@@ -7,6 +7,7 @@
 //! signal handler whose fault another lane must serve. One lane, the steward, also watches the
 //! servers and replaces the copies on those that are silent, draining or lost.
 
+mod allocate;
 mod channel;
 mod fill;
 mod fork;
@@ -128,6 +129,8 @@ struct Pool {
     has_steward: AtomicBool,
     /// The open lanes, and the processes that joined.
     users: AtomicUsize,
+    /// What the open lanes are taken to hold in the buffers of their sockets.
+    socket_bytes: AtomicUsize,
     /// Held to add or remove a copy, so that two lanes never remove the last two.
     layout: Mutex<()>,
     loss: OnceLock<Error>,
@@ -160,6 +163,7 @@ impl Pool {
             urgent: AtomicU32::new(0),
             has_steward: AtomicBool::new(false),
             users: AtomicUsize::new(0),
+            socket_bytes: AtomicUsize::new(0),
             layout: Mutex::new(()),
             loss: OnceLock::new(),
         }

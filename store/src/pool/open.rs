@@ -9,7 +9,9 @@ use super::wires::Wires;
 use super::{Plan, Pool, Server, fork};
 use crate::link::{Command, Verb};
 use crate::{Connection, Error, ErrorKind, Heir, Lane, LaneKind, Result, ServerHealth, Store};
+use crate::{SLAB_BYTES, Usage};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// A short deadline is for failing over, and should not keep a program off a busy machine.
@@ -110,5 +112,22 @@ impl Store for PoolStore {
     fn health(&self) -> Vec<ServerHealth> {
         let shown = self.0.servers.iter().filter(|it| it.is_up() || !it.endpoint.optional);
         shown.map(Server::health).collect()
+    }
+
+    fn local_bytes(&self) -> usize {
+        self.0.slabs.bytes(self.0.guard.check_bytes()) + self.0.socket_bytes.load(Relaxed)
+    }
+
+    fn usage(&self) -> Usage {
+        let mut usage = Usage::default();
+        for server in &self.0.servers {
+            let tier = if server.is_disk() { &mut usage.disk } else { &mut usage.servers };
+            let held_bytes = u64::from(server.slabs.load(Relaxed)) * SLAB_BYTES as u64;
+            tier.page_bytes += held_bytes / self.0.replicas as u64;
+            tier.held_bytes += held_bytes;
+            tier.written_bytes += server.written_bytes.load(Relaxed);
+            tier.read_bytes += server.read_bytes.load(Relaxed);
+        }
+        usage
     }
 }

@@ -20,7 +20,7 @@ pub(super) struct Search {
 impl Search {
     /// Asks the best server left for a copy to stand beside `others`. False if none is left.
     ///
-    /// Each server's share of the copies follows its free capacity.
+    /// Each server's share of the copies follows its free capacity, and a disk comes after all RAM.
     pub fn ask(&mut self, pool: &Pool, wires: &mut Wires, owner: Owner, others: Copies) -> bool {
         let is_candidate = |&index: &usize| {
             let is_it = |other: usize| pool.servers[other].is_same(&pool.servers[index]);
@@ -32,7 +32,7 @@ impl Search {
             let server = &pool.servers[index];
             let (held, free) = (server.slabs.load(SeqCst), server.vitals().free_slabs);
             let load = ((2 * u64::from(held) + 1) << 32).checked_div(free.into());
-            (server.damaged.load(SeqCst), load.unwrap_or(u64::MAX))
+            (server.damaged.load(SeqCst), server.is_disk(), load.unwrap_or(u64::MAX))
         };
         let Some(best) = (0..pool.servers.len()).filter(is_candidate).min_by_key(rank) else {
             return false;

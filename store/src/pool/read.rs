@@ -53,13 +53,14 @@ impl Read {
                     wires.avoids(pool, copy.server()),
                     copy.is(State::Suspect),
                     damaged,
+                    server.is_disk(),
                 )
             };
             match copies.iter().filter(|&copy| !self.bad.contains(copy)).min_by_key(rank) {
                 Some(copy) if self.bad.count() < MAX_COPIES => {
                     self.source = copy;
                     // SAFETY: the caller of `new` lends the buffer.
-                    if unsafe { wires.transfer(self.owner, slab, copy, &self.rest) } {
+                    if unsafe { wires.transfer(pool, self.owner, slab, copy, &self.rest) } {
                         return Step::Waiting;
                     }
                 }

@@ -34,6 +34,9 @@ pub(super) struct Server {
     pub damaged: AtomicBool,
     /// How many copies it holds.
     pub slabs: AtomicU32,
+    /// The bytes that this process has sent to it, and asked of it.
+    pub written_bytes: AtomicU64,
+    pub read_bytes: AtomicU64,
     free_slabs: AtomicU32,
     draining: AtomicBool,
     identity: AtomicU64,
@@ -50,6 +53,8 @@ impl Server {
             silent: AtomicBool::new(false),
             damaged: AtomicBool::new(false),
             slabs: AtomicU32::new(0),
+            written_bytes: AtomicU64::new(0),
+            read_bytes: AtomicU64::new(0),
             free_slabs: AtomicU32::new(0),
             draining: AtomicBool::new(false),
             identity: AtomicU64::new(0),
@@ -71,6 +76,10 @@ impl Server {
 
     pub fn name(&self) -> &str {
         &self.endpoint.name
+    }
+
+    pub fn is_disk(&self) -> bool {
+        self.endpoint.transport.is_disk()
     }
 
     pub fn epoch(&self) -> u64 {

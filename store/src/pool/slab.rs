@@ -99,6 +99,8 @@ pub(super) struct Slab {
     places: [AtomicU64; MAX_COPIES],
     /// Whether it lacks a copy for which no server has room.
     pub short: AtomicBool,
+    /// Whether the record has ever been used, and so takes memory.
+    is_touched: AtomicBool,
     /// For each slot, a [`super::guard::Stamp`].
     pub stamps: [AtomicU32; SLOTS],
     /// For each slot, a checksum in two words or a tag in four. Unused planes are never touched.
@@ -164,11 +166,13 @@ pub(super) struct Slabs {
     shared: OnceLock<Zeroed<Slab>>,
     /// One more than the highest number ever used.
     end: AtomicU32,
+    touched: AtomicU32,
 }
 
 impl Slabs {
     pub fn new() -> Self {
-        Self { groups: SlabTable::new(), shared: OnceLock::new(), end: AtomicU32::new(0) }
+        let (end, touched) = Default::default();
+        Self { groups: SlabTable::new(), shared: OnceLock::new(), end, touched }
     }
 
     /// Moves the records, of which there must be none yet, to memory that forks share.
@@ -189,6 +193,11 @@ impl Slabs {
 
     pub fn end(&self) -> u32 {
         self.end.load(SeqCst)
+    }
+
+    /// The memory that the records take, if each slot has so many bytes of checksum or tag.
+    pub fn bytes(&self, check_bytes: usize) -> usize {
+        self.touched.load(Relaxed) as usize * (SLOTS * (size_of::<u32>() + check_bytes) + 2048)
     }
 
     fn record(&self, id: SlabId) -> Option<&Slab> {
@@ -217,6 +226,7 @@ impl Slabs {
         let slab = self.record(id).filter(|slab| slab.serial() == 0);
         let slab = slab.ok_or_else(|| id.unavailable())?;
         self.end.fetch_max(id.0 + 1, SeqCst);
+        self.touched.fetch_add((!slab.is_touched.swap(true, Relaxed)).into(), Relaxed);
         Ok(slab)
     }
 }

@@ -219,7 +219,7 @@ impl Upkeep {
         let Some((slab, serial)) = pool.slabs.held(id) else { return };
         let Some(target) = pool.copies(slab).iter().find(|it| !it.is_complete()) else { return };
         // SAFETY: `note` keeps a waiting fill, and the lane drops its wires before its upkeep.
-        self.fill = unsafe { Fill::new(id, slab, serial, target) };
+        self.fill = unsafe { Fill::new(pool, id, slab, serial, target) };
         let progress = self.fill.as_mut().map(|fill| fill.advance(pool, wires));
         self.note(pool, wires, progress.unwrap_or(Progress::Abandoned));
     }

@@ -4,11 +4,11 @@ use super::Pool;
 use super::channel::{Channel, Event, Owner};
 use super::slab::{Copy, Slab};
 use crate::link::{Command, Verb};
-use crate::{LaneKind, Request};
+use crate::{LaneKind, Op, Request};
 use std::collections::VecDeque;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 pub(super) struct Wires {
@@ -51,13 +51,19 @@ impl Wires {
     /// The buffer must stay valid until the command's event, or until the wires are dropped.
     pub unsafe fn transfer(
         &mut self,
+        pool: &Pool,
         owner: Owner,
         slab: &Slab,
         copy: Copy,
         run: &Request,
     ) -> bool {
         let Some(place) = slab.place(copy) else { return false };
-        let verb = if run.op == crate::Op::Read { Verb::Read } else { Verb::Write };
+        let server = &pool.servers[copy.server()];
+        let (verb, traffic) = match run.op {
+            Op::Read => (Verb::Read, &server.read_bytes),
+            Op::Write => (Verb::Write, &server.written_bytes),
+        };
+        traffic.fetch_add(run.bytes() as u64, Relaxed);
         let (index, pages, buffer) = (run.first.index(), run.pages, run.buffer);
         let command =
             Command { place, index, pages, buffer, ..Command::plain(verb, copy.handle()) };

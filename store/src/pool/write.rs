@@ -63,6 +63,12 @@ impl Write {
         match (event.outcome, pool.slabs.still(self.request.first.slab(), self.serial)) {
             (_, None) => {}
             (Outcome::Answered(Status::Done), _) => self.stored.insert(copy),
+            // The slab's other slots are as they were, so nothing is lost.
+            (Outcome::Answered(Status::Full), _) => {
+                let cause =
+                    format!("no room in far memory: {} is full", pool.servers[event.server].name());
+                self.error = Some(Error::new(ErrorKind::Full, cause, super::allocate::DISK_FIX));
+            }
             (Outcome::Answered(_), Some(slab)) => {
                 self.error = wires.write_off(pool, slab, copy).err().or(self.error.take());
             }
@@ -113,7 +119,7 @@ impl Write {
                 self.leave_behind(pool, wires, slab, copy);
             } else {
                 // SAFETY: the caller of `new` lends the buffer.
-                let queued = unsafe { wires.transfer(self.owner, slab, copy, &self.request) };
+                let queued = unsafe { wires.transfer(pool, self.owner, slab, copy, &self.request) };
                 self.in_flight += u32::from(queued);
             }
         }
