@@ -26,10 +26,11 @@ pub fn client_handshake() -> Vec<u8> {
     [Hello::new(false, 0, [0; 16]).as_bytes(), attach.as_bytes(), &[0; 32]].concat()
 }
 
-/// Gives `input` to a server and to a client. Its first byte sets the size of the pieces, and
-/// whether a good handshake comes first. Panics if either misbehaves.
+/// Gives `input` to a server and to a client, which also unpacks it as a page. Its first byte sets
+/// the size of the pieces, and whether a good handshake comes first. Panics if either misbehaves.
 pub fn both_ends(input: &[u8]) {
     let Some((&choice, input)) = input.split_first() else { return };
+    farmem_store::fuzzing::records(input);
     let piece_bytes = usize::from(choice / 2).pow(2) + 1;
     let greeted =
         |handshake: &[u8]| [if choice % 2 == 1 { handshake } else { &[] }, input].concat();

@@ -12,8 +12,10 @@ mod pool;
 mod populate;
 mod redis;
 mod site;
+mod speed;
 mod table;
 mod tcp;
+mod tiers;
 mod url;
 mod zeroed;
 
@@ -37,8 +39,10 @@ pub mod wire;
 
 pub use error::{Error, ErrorKind, Result};
 pub use farmem_sys::descriptors;
-pub use file::default_spill_directory;
+pub use file::{Disk, default_spill_directory};
 pub use interface::*;
 pub use options::{Options, Prepared, connect};
 pub use populate::FreshSlab;
+pub use speed::DiskSpeed;
+pub use tiers::{Compression, Spill, Tiers};
 pub use url::directory_of;

@@ -1,11 +1,12 @@
 //! From a user's settings to a connected store.
 
+use crate::file::{Reserve, directory};
 use crate::key::Key;
 use crate::pool::{self, MAX_REPLICAS, MAX_SERVERS, Plan, Protection, RealWorld, Timing};
 use crate::site::Site;
 use crate::url::Url;
-use crate::{Connection, Error, ErrorKind, Result, embedded, host};
-use std::path::PathBuf;
+use crate::{Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, tiers};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -80,7 +81,7 @@ impl Options {
             // Both remember what they read from `/proc`.
             let _ = (host::machine(), host::process_id());
         }
-        Ok(Prepared { sites, options: self.clone() })
+        Ok(Prepared { sites, options: self.clone(), tiers: None, directories: Vec::new() })
     }
 }
 
@@ -111,17 +112,54 @@ fn switch(text: &str) -> Option<bool> {
 pub struct Prepared {
     sites: Vec<Site>,
     options: Options,
+    tiers: Option<Tiers>,
+    /// Where [`Spill::Auto`] looks. The environment may not be readable when a store is made.
+    directories: Vec<PathBuf>,
 }
 
 impl Prepared {
-    /// Makes a new, empty store.
-    pub fn connect(&self) -> Result<Connection> {
-        if self.sites.is_empty() { Ok(embedded::connect()) } else { pool::connect(self.plan()?) }
+    /// Puts compressed RAM before the servers, and a disk after them. Such a store cannot be shared.
+    #[must_use]
+    pub fn with_tiers(self, tiers: Tiers) -> Self {
+        let directories =
+            if tiers.spill == Spill::Auto { directory::candidates() } else { Vec::new() };
+        Self { tiers: Some(tiers), directories, ..self }
     }
 
-    /// Reports servers that refuse us, or are too few, and leaves nothing behind.
+    /// Makes a new, empty store.
+    pub fn connect(&self) -> Result<Connection> {
+        let servers = (!self.sites.is_empty()).then(|| pool::connect(self.plan()?)).transpose()?;
+        let Some(tiers) = &self.tiers else {
+            return Ok(servers.unwrap_or_else(embedded::connect));
+        };
+        let disk = match &tiers.spill {
+            Spill::Off => None,
+            Spill::Directory(directory) => Some(pool::connect(self.spill_plan(directory)?)?),
+            // Nobody asked for this directory, so the job goes as far as it can without it.
+            Spill::Auto => directory::best_of(&self.directories)
+                .and_then(|directory| pool::connect(self.spill_plan(&directory).ok()?).ok()),
+        };
+        let mut lower: Vec<_> = servers.into_iter().chain(disk).collect();
+        if lower.is_empty() && tiers.ends_in_embedded {
+            lower.push(embedded::connect());
+        }
+        Ok(tiers::connect(tiers, lower))
+    }
+
+    /// Reports servers that refuse us or are too few, and a directory that was asked for and cannot
+    /// be used. Leaves nothing behind.
     pub fn check(&self) -> Result<()> {
+        if let Some(Tiers { spill: Spill::Directory(directory), .. }) = &self.tiers {
+            pool::check(self.spill_plan(directory)?)?;
+        }
         if self.sites.is_empty() { Ok(()) } else { pool::check(self.plan()?) }
+    }
+
+    /// The disk tier keeps one copy, since the program cannot outlive its own machine.
+    pub(crate) fn spill_plan(&self, directory: &Path) -> Result<Plan> {
+        let sites = vec![Site::Directory(directory.into(), Reserve::Ample)];
+        let options = Options { replicas: 1, ..self.options.clone() };
+        Self { sites, options, ..self.clone() }.plan()
     }
 
     fn plan(&self) -> Result<Plan> {

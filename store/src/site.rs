@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use crate::Result;
-use crate::file::FileTransport;
+use crate::file::{FileTransport, Reserve};
 use crate::key::Key;
 use crate::pool::{Endpoint, Timing};
 use crate::redis::RedisTransport;
@@ -21,7 +21,7 @@ pub(crate) enum Site {
     Memory(Endpoint, bool),
     /// A Redis node, which may turn out to be part of a cluster.
     Redis(Address, Login),
-    Directory(PathBuf),
+    Directory(PathBuf, Reserve),
 }
 
 impl Site {
@@ -44,7 +44,7 @@ impl Site {
                 let site = |address| Self::Redis(address, login.clone());
                 Ok(Address::all("redis", host)?.into_iter().map(site).collect())
             }
-            Url::File(directory) => Ok(vec![Self::Directory(directory.clone())]),
+            Url::File(directory) => Ok(vec![Self::Directory(directory.clone(), Reserve::Least)]),
         }
     }
 
@@ -72,9 +72,9 @@ impl Site {
                 }
                 true
             }
-            Self::Directory(directory) => {
+            Self::Directory(directory, reserve) => {
                 let name = format!("file://{}", directory.display());
-                let transport = Arc::new(FileTransport::new(directory.clone()));
+                let transport = Arc::new(FileTransport::new(directory.clone(), *reserve));
                 endpoints.push(Endpoint { name, optional: false, start_hint: "", transport });
                 true
             }

@@ -15,7 +15,12 @@ pub fn create(directory: &Path, flags: i32) -> io::Result<File> {
         Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
             let path =
                 directory.join(format!(".farmem-{:x}", u64::from_le_bytes(crate::random(0)?)));
-            let file = open(&path, libc::O_CREAT | libc::O_EXCL)?;
+            // A flag that is refused may be refused after the file has been made.
+            let file = open(&path, libc::O_CREAT | libc::O_EXCL).inspect_err(|error| {
+                if error.raw_os_error() == Some(libc::EINVAL) {
+                    let _ = fs::remove_file(&path);
+                }
+            })?;
             fs::remove_file(&path).map(|()| file)
         }
         opened => opened,

@@ -5,6 +5,7 @@ use crate::{Completion, Lane, MAX_RUN_PAGES, Op, PAGE_BYTES, Request, Result, SL
 use crate::{SlabId, Slot, host};
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
+use zerocopy::IntoBytes;
 
 const PAGE_WORDS: usize = PAGE_BYTES / 8;
 /// Longer than any request may take.
@@ -38,6 +39,11 @@ impl Pages {
     pub fn holds(&mut self, index: u32, slot: Slot, version: u64) -> bool {
         let page = &self.words()[index as usize * PAGE_WORDS..][..PAGE_WORDS];
         page.iter().zip(pattern(slot.0, version)).all(|(word, value)| *word == value)
+    }
+
+    /// The bytes of page `index`.
+    pub fn page(&mut self, index: u32) -> &mut [u8] {
+        &mut self.words().as_mut_bytes()[index as usize * PAGE_BYTES..][..PAGE_BYTES]
     }
 
     fn words(&mut self) -> &mut [u64] {
@@ -124,6 +130,6 @@ impl Client {
     }
 }
 
-fn runs(slab: u32) -> impl Iterator<Item = Slot> {
+pub(super) fn runs(slab: u32) -> impl Iterator<Item = Slot> {
     (0..SLAB_SLOTS).step_by(MAX_RUN_PAGES as usize).map(move |at| Slot::new(SlabId(slab), at))
 }

@@ -1,17 +1,19 @@
 //! The promises of [`crate::Store`] and [`crate::Lane`], as checks that every transport passes.
 
+mod churn;
 mod client;
 
+pub use churn::{Churn, fill};
 pub use client::{Client, Pages};
 
-use crate::{Connection, Heir, LaneKind, Op, Options, Result, SlabId, Slot, Store};
+use crate::{Connection, Heir, LaneKind, Op, Options, Prepared, Result, SlabId, Slot, Store};
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 type Check = fn(&dyn Store, &mut Client) -> Result<()>;
 
-const CHECKS: [(&str, Check); 8] = [
+const CHECKS: [(&str, Check); 9] = [
     ("runs of every size", runs_of_every_size),
     ("many requests in flight", many_requests_in_flight),
     ("lanes on several threads", lanes_on_several_threads),
@@ -20,11 +22,16 @@ const CHECKS: [(&str, Check); 8] = [
     ("unwanted reads are harmless", unwanted_reads_are_harmless),
     ("a fork keeps what its parent releases", fork_keeps_what_its_parent_releases),
     ("a parent keeps what its fork releases", parent_keeps_what_its_fork_releases),
+    ("pages of every kind, rewritten and discarded", churn::pages_of_every_kind),
 ];
 
 /// Runs every check on a new store, which must have room for 32 MiB. Panics if one fails.
 pub fn run(options: &Options) {
-    let prepared = options.prepare().unwrap_or_else(|error| panic!("{error}"));
+    run_prepared(&options.prepare().unwrap_or_else(|error| panic!("{error}")));
+}
+
+/// The same for a store that may have tiers.
+pub fn run_prepared(prepared: &Prepared) {
     prepared.check().unwrap_or_else(|error| panic!("{error}"));
     for (name, check) in CHECKS {
         let Connection { store, lane } =

@@ -5,11 +5,13 @@
 //! each, the number of its fork. That tells an ancestor which released slabs are still needed.
 
 mod aio;
-mod directory;
+pub(crate) mod directory;
 mod space;
+mod system;
 mod volume;
 
-pub use directory::default_spill_directory;
+pub use directory::{Disk, default_spill_directory};
+pub(crate) use system::Reserve;
 
 use crate::descriptors::{Sheltered, write_standard_error};
 use crate::link::{Attach, Command, Entry, Fault, Link, Reply, Status, Transport, Verb, Vitals};
@@ -18,29 +20,28 @@ use aio::{Queue, Transfer};
 use space::Space;
 use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, OnceLock};
+use system::FileSystem;
 use volume::Volume;
 
 pub(crate) struct FileTransport {
     directory: PathBuf,
+    reserve: Reserve,
     /// The ancestors' files, each with the number of the fork that leads here.
     inherited: Vec<(Volume, u32)>,
     /// None in a child that could not make one, and so has no room for new slabs.
     own: OnceLock<Option<Volume>>,
-    space: Mutex<Space>,
+    space: Space,
 }
 
 impl FileTransport {
-    pub fn new(directory: PathBuf) -> Self {
-        Self { directory, inherited: Vec::new(), own: OnceLock::new(), space: Mutex::default() }
+    pub fn new(directory: PathBuf, reserve: Reserve) -> Self {
+        let (inherited, own, space) = Default::default();
+        Self { directory, reserve, inherited, own, space }
     }
 
     fn volumes(&self) -> impl Iterator<Item = &Volume> {
         self.inherited.iter().map(|(volume, _)| volume).chain(self.own.get().into_iter().flatten())
-    }
-
-    fn space(&self) -> MutexGuard<'_, Space> {
-        self.space.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn open_own(&self, entry: Entry) -> Result<Option<Sheltered>, Fault> {
@@ -70,14 +71,20 @@ impl Transport for FileTransport {
             files.push(file);
         }
         files.extend(self.open_own(attach.entry)?);
+        let cached = self.volumes().zip(&files).filter(|(volume, _)| !volume.is_direct);
+        cached.for_each(|(_, file)| aio::forbid_read_ahead(file));
         let (queue, commands, free_slabs) = (Queue::new()?, Vec::new(), 0);
         Ok(Box::new(FileLink { transport: self, queue, files, commands, free_slabs }))
     }
 
+    fn is_disk(&self) -> bool {
+        true
+    }
+
     fn for_child(&self) -> Option<Arc<dyn Transport>> {
-        let own = self.own.get().into_iter().flatten().map(|it| (it.clone(), self.space().fork()));
+        let own = self.own.get().into_iter().flatten().map(|it| (it.clone(), self.space.fork()));
         let inherited = self.inherited.iter().cloned().chain(own).collect();
-        Some(Arc::new(Self { inherited, ..Self::new(self.directory.clone()) }))
+        Some(Arc::new(Self { inherited, ..Self::new(self.directory.clone(), self.reserve) }))
     }
 }
 
@@ -100,16 +107,16 @@ impl FileLink {
         let Some(file) = self.files.get(depth) else {
             return if command.verb == Verb::Allocate { Status::Full } else { Status::Done };
         };
-        self.free_slabs = space::free_slabs(file);
+        let room_bytes = FileSystem::of(file).room_bytes(self.transport.reserve);
+        self.free_slabs = u32::try_from(room_bytes / SLAB_BYTES as u64).unwrap_or(u32::MAX);
         match command.verb {
-            Verb::Allocate if self.free_slabs == 0 => return Status::Full,
             Verb::Allocate => {
-                let position = self.transport.space().allocate(file, command.handle);
+                let position = self.transport.space.allocate(file, command.handle, self.free_slabs);
                 let place = position.map(|position| (depth as u64) << 32 | u64::from(position));
                 return place.map_or(Status::Full, Status::Allocated);
             }
-            Verb::Release => self.transport.space().release(file, command.handle),
-            Verb::Renew => self.transport.space().reclaim(file),
+            Verb::Release => self.transport.space.release(file, command.handle),
+            Verb::Renew => self.transport.space.reclaim(file),
             _ => {}
         }
         Status::Done
@@ -132,8 +139,11 @@ impl Link for FileLink {
                 (Verb::Read | Verb::Write, Some(file)) => {
                     let (fd, bytes, writes) =
                         (file.as_raw_fd(), command.bytes(), verb == Verb::Write);
+                    let volume = self.transport.volumes().nth((place >> 32) as usize);
+                    let is_direct = volume.is_some_and(|volume| volume.is_direct);
+                    let transfer = Transfer { id, fd, is_direct, writes, offset, buffer, bytes };
                     // SAFETY: the caller of `submit` lends the buffer.
-                    unsafe { self.queue.push(Transfer { id, fd, writes, offset, buffer, bytes }) };
+                    unsafe { self.queue.push(transfer) };
                 }
                 (Verb::Read | Verb::Write, None) => {
                     replies.push(Reply { id, status: Status::Missing })
@@ -143,11 +153,20 @@ impl Link for FileLink {
         }
         self.commands = commands;
         for (id, result) in self.queue.poll() {
-            if let Err(error) = &result {
-                let directory = self.transport.directory.display();
-                write_standard_error(&format!("farmem: the disk of {directory} failed: {error}\n"));
-            }
-            replies.push(Reply { id, status: result.map_or(Status::Missing, |()| Status::Done) });
+            let status = match result {
+                Ok(()) => Status::Done,
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSPC | libc::EDQUOT)) => {
+                    Status::Full
+                }
+                Err(error) => {
+                    let directory = self.transport.directory.display();
+                    write_standard_error(&format!(
+                        "farmem: the disk of {directory} failed: {error}\n"
+                    ));
+                    Status::Missing
+                }
+            };
+            replies.push(Reply { id, status });
         }
         Ok(true)
     }

@@ -1,4 +1,7 @@
 //! Which positions of a process's own file hold slabs.
+//!
+//! Reserving and freeing room stops the file's other transfers on some file systems. So a large file
+//! does both in steps of many slabs, and never under the lock that the lanes share.
 
 use crate::SLAB_BYTES;
 use crate::descriptors::Sheltered;
@@ -6,73 +9,132 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-/// What we leave free on the disk, for everything else on the machine.
-const RESERVE_BYTES: u64 = 64 << 20;
 const SLAB: i64 = 4 << 20;
 const _: () = assert!(SLAB.unsigned_abs() == SLAB_BYTES as u64);
+/// The file grows by this fraction at a time, up to a bound, and keeps twice that when it shrinks.
+const GROWTH_FRACTION: usize = 8;
+const MAX_GROWTH_SLABS: usize = 16;
 
 #[derive(Default)]
-pub(super) struct Space {
+pub(super) struct Space(Mutex<Positions>);
+
+#[derive(Default)]
+struct Positions {
     /// For each handle, its position and how many forks came before it.
     held: BTreeMap<u64, (u32, u32)>,
     /// Positions that we have released, by the forks that may still read them.
     lent: BTreeMap<(u32, u32), Vec<u32>>,
+    /// Unused positions that have room on the disk, and those that are holes.
+    spare: BTreeSet<u32>,
     vacant: BTreeSet<u32>,
     end: u32,
     forks: u32,
 }
 
-impl Space {
-    /// The number of a new fork.
-    pub fn fork(&mut self) -> u32 {
-        self.forks += 1;
-        self.forks - 1
+impl Positions {
+    fn growth_slabs(&self) -> usize {
+        (self.held.len() / GROWTH_FRACTION).min(MAX_GROWTH_SLABS)
     }
 
-    pub fn allocate(&mut self, file: &Sheltered, handle: u64) -> Option<u32> {
-        if let Some(&(position, _)) = self.held.get(&handle) {
+    /// Takes from 1 to `most` consecutive positions that have no room on the disk.
+    fn take_holes(&mut self, most: u32) -> Range<u32> {
+        let most = most.min(self.growth_slabs().try_into().unwrap_or(1)).max(1);
+        let Some(first) = self.vacant.pop_first() else {
+            self.end += most;
+            return self.end - most..self.end;
+        };
+        let end = (first + 1..first + most).find(|it| !self.vacant.remove(it));
+        first..end.unwrap_or(first + most)
+    }
+}
+
+impl Space {
+    fn positions(&self) -> MutexGuard<'_, Positions> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The number of a new fork.
+    pub fn fork(&self) -> u32 {
+        let mut positions = self.positions();
+        positions.forks += 1;
+        positions.forks - 1
+    }
+
+    /// Finds a position for a slab, while the disk has room for `free_slabs` more.
+    pub fn allocate(&self, file: &Sheltered, handle: u64, free_slabs: u32) -> Option<u32> {
+        let mut positions = self.positions();
+        if let Some(&(position, _)) = positions.held.get(&handle) {
             return Some(position);
         }
-        let position = self.vacant.first().copied().unwrap_or(self.end);
-        // Growing past the limit would raise SIGXFSZ in the program.
-        if (u64::from(position) + 1) * SLAB_BYTES as u64 > size_limit() {
-            return None;
-        }
-        match fallocate(file, 0, position) {
-            Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => return None,
-            _ => self.vacant.remove(&position),
+        let position = match positions.spare.pop_first() {
+            Some(position) => position,
+            None if free_slabs == 0 => return None,
+            None => {
+                let holes = positions.take_holes(free_slabs / 2);
+                drop(positions);
+                let end = back(file, holes.clone());
+                positions = self.positions();
+                positions.vacant.extend(end..holes.end);
+                positions.spare.extend(holes.start + 1..end);
+                (holes.start < end).then_some(holes.start)?
+            }
         };
-        self.end = self.end.max(position + 1);
-        self.held.insert(handle, (position, self.forks));
+        let forks = positions.forks;
+        positions.held.insert(handle, (position, forks));
         Some(position)
     }
 
-    pub fn release(&mut self, file: &Sheltered, handle: u64) {
-        match self.held.remove(&handle) {
-            Some((position, since)) if is_held(file, since..self.forks) => {
-                self.lent.entry((since, self.forks)).or_default().push(position);
-            }
-            Some((position, _)) => self.vacate(file, position),
-            None => {}
-        }
+    pub fn release(&self, file: &Sheltered, handle: u64) {
+        let mut positions = self.positions();
+        let Some((position, since)) = positions.held.remove(&handle) else { return };
+        let forks = since..positions.forks;
+        drop(positions);
+        self.take_back(file, forks, vec![position]);
     }
 
     /// Takes back the positions of forks that have ended.
-    pub fn reclaim(&mut self, file: &Sheltered) {
-        for ((since, until), positions) in std::mem::take(&mut self.lent) {
-            if is_held(file, since..until) {
-                self.lent.insert((since, until), positions);
-            } else {
-                positions.into_iter().for_each(|position| self.vacate(file, position));
-            }
+    pub fn reclaim(&self, file: &Sheltered) {
+        let lent = std::mem::take(&mut self.positions().lent);
+        for ((since, until), released) in lent {
+            self.take_back(file, since..until, released);
         }
     }
 
-    fn vacate(&mut self, file: &Sheltered, position: u32) {
-        // If the hole cannot be made, the space is still ours to use again.
-        let _ = fallocate(file, libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE, position);
-        self.vacant.insert(position);
+    /// Makes released positions spare or holes, unless one of `forks` may still read them.
+    fn take_back(&self, file: &Sheltered, forks: Range<u32>, released: Vec<u32>) {
+        if is_held(file, forks.clone()) {
+            return self
+                .positions()
+                .lent
+                .entry((forks.start, forks.end))
+                .or_default()
+                .extend(released);
+        }
+        self.positions().spare.extend(released);
+        let surplus = || {
+            let mut positions = self.positions();
+            (positions.spare.len() > 2 * positions.growth_slabs())
+                .then(|| positions.spare.pop_last())?
+        };
+        while let Some(position) = surplus() {
+            // If the hole cannot be made, the space is still ours to use again.
+            let punch = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+            let _ = fallocate(file, punch, position..position + 1);
+            self.positions().vacant.insert(position);
+        }
+    }
+}
+
+/// Reserves room on the disk for some first part of `holes`, and gives the end of that part.
+fn back(file: &Sheltered, holes: Range<u32>) -> u32 {
+    // Growing past the limit would raise SIGXFSZ in the program.
+    let limit = u32::try_from(size_limit() / SLAB_BYTES as u64).unwrap_or(u32::MAX);
+    let end = holes.end.min(limit).max(holes.start);
+    match fallocate(file, 0, holes.start..end) {
+        Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => holes.start,
+        _ => end,
     }
 }
 
@@ -98,9 +160,10 @@ fn lock(file: &Sheltered, command: i32, kind: i32, bytes: Range<u32>) -> io::Res
     }
 }
 
-fn fallocate(file: &Sheltered, mode: i32, position: u32) -> io::Result<()> {
+fn fallocate(file: &Sheltered, mode: i32, positions: Range<u32>) -> io::Result<()> {
+    let [start, end] = [positions.start, positions.end].map(|it| i64::from(it) * SLAB);
     // SAFETY: the call takes numbers only.
-    match unsafe { libc::fallocate(file.as_raw_fd(), mode, i64::from(position) * SLAB, SLAB) } {
+    match unsafe { libc::fallocate(file.as_raw_fd(), mode, start, end - start) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
@@ -111,15 +174,4 @@ fn size_limit() -> u64 {
     // SAFETY: `limit` is valid for the write.
     unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &raw mut limit) };
     limit.rlim_cur
-}
-
-pub(super) fn free_slabs(file: &Sheltered) -> u32 {
-    // SAFETY: zeros are a valid result, which the call overwrites.
-    let disk = unsafe {
-        let mut disk: libc::statvfs = std::mem::zeroed();
-        libc::fstatvfs(file.as_raw_fd(), &raw mut disk);
-        disk
-    };
-    let bytes = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(RESERVE_BYTES);
-    u32::try_from(bytes / SLAB_BYTES as u64).unwrap_or(u32::MAX)
 }

@@ -2,9 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+use super::system::{FileSystem, takes_direct_pages};
 use crate::descriptors::Sheltered;
-use crate::host;
 use crate::link::Fault;
+use farmem_sys::unnamed;
 use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -15,32 +16,30 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub(super) struct Volume {
     device_and_inode: (u64, u64),
+    /// Whether transfers bypass the page cache.
+    pub is_direct: bool,
     /// A descriptor that some thread of this process has for it.
     number: AtomicI32,
 }
 
 impl Clone for Volume {
     fn clone(&self) -> Self {
-        Self { device_and_inode: self.device_and_inode, number: self.number.load(Relaxed).into() }
+        Self { number: self.number.load(Relaxed).into(), ..*self }
     }
 }
 
 impl Volume {
     pub fn create(directory: &Path) -> io::Result<(Self, Sheltered)> {
-        let file = match open(directory, libc::O_TMPFILE) {
-            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
-                let path =
-                    directory.join(format!(".farmem-{:x}", u64::from_le_bytes(host::random())));
-                let file = open(&path, libc::O_CREAT | libc::O_NOFOLLOW)?;
-                fs::remove_file(&path).map(|()| file)
-            }
-            opened => opened,
-        }?;
+        let (file, is_direct) = create_file(directory)?;
+        let system = FileSystem::of(&file);
+        system.forbid_copy_on_write(&file);
         // So that we can open it after a `setuid`. With no name, only those who may trace us can.
-        file.set_permissions(Permissions::from_mode(0o666))?;
+        if !system.is_remote() && file.metadata()?.nlink() == 0 {
+            file.set_permissions(Permissions::from_mode(0o666))?;
+        }
         let device_and_inode = identify(&file.metadata()?);
         let file = Sheltered::new(file)?;
-        Ok((Self { device_and_inode, number: file.as_raw_fd().into() }, file))
+        Ok((Self { device_and_inode, is_direct, number: file.as_raw_fd().into() }, file))
     }
 
     /// Tells later calls of `reopen` where to look.
@@ -58,7 +57,9 @@ impl Volume {
         };
         for path in tables.map(|table| table.join(format!("fd/{}", self.number.load(Relaxed)))) {
             if is_it(fs::metadata(&path)) {
-                let file = open(&path, 0)?;
+                let flags = if self.is_direct { libc::O_DIRECT } else { 0 };
+                let file =
+                    OpenOptions::new().read(true).write(true).custom_flags(flags).open(&path)?;
                 if is_it(file.metadata()) {
                     return Ok(Sheltered::new(file)?);
                 }
@@ -75,13 +76,11 @@ fn identify(metadata: &Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
 }
 
-/// Bypasses the page cache, unless the file system cannot.
-fn open(path: &Path, flags: libc::c_int) -> io::Result<File> {
-    let with = |flags| {
-        OpenOptions::new().read(true).write(true).mode(0o600).custom_flags(flags).open(path)
-    };
-    match with(flags | libc::O_DIRECT) {
-        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => with(flags),
-        opened => opened,
+/// Makes a file that only this user may open, and says whether it bypasses the page cache.
+pub(super) fn create_file(directory: &Path) -> io::Result<(File, bool)> {
+    match unnamed::create(directory, libc::O_DIRECT) {
+        Ok(file) if takes_direct_pages(&file) => Ok((file, true)),
+        Err(error) if error.raw_os_error() != Some(libc::EINVAL) => Err(error),
+        _ => Ok((unnamed::create(directory, 0)?, false)),
     }
 }

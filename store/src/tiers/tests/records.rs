@@ -1,0 +1,60 @@
+//! Packing and unpacking single pages.
+
+use crate::conformance::fill;
+use crate::tiers::packer::Packer;
+use crate::tiers::record::{Damaged, Method, Unpacker};
+use crate::{Compression, PAGE_BYTES, Slot, fuzzing};
+use proptest::prelude::*;
+
+fn page(seed: u64) -> [u8; PAGE_BYTES] {
+    let mut page = [0; PAGE_BYTES];
+    fill(&mut page, seed);
+    page
+}
+
+/// The kinds of `fill`.
+const NOISE: u64 = 1;
+const ONLY_FOR_ZSTD: u64 = 3;
+const MOSTLY_ONE_WORD: u64 = 100 << 8 | 4;
+
+#[test]
+fn the_slower_method_is_used_only_where_it_gains_and_room_is_dear() {
+    let method = |seed, is_room_dear| {
+        let (mut packer, page) = (Packer::new(Compression::Auto), page(seed));
+        let record = packer.pack(Slot(0), &page, is_room_dear);
+        (record.len() < PAGE_BYTES).then(|| record[0])
+    };
+    assert_eq!(method(MOSTLY_ONE_WORD, true), Some(Method::Lz4 as u8));
+    assert_eq!(method(ONLY_FOR_ZSTD, true), Some(Method::Zstd as u8));
+    assert_eq!([method(ONLY_FOR_ZSTD, false), method(NOISE, true)], [None, None]);
+}
+
+#[test]
+fn pages_that_do_not_shrink_are_left_alone_for_a_while() {
+    let mut packer = Packer::new(Compression::Auto);
+    let mut shrinks = |seed| packer.pack(Slot(0), &page(seed), true).len() < PAGE_BYTES;
+    assert!(!(0..200).any(|_| shrinks(NOISE)));
+    let skipped = (0..200).take_while(|_| !shrinks(MOSTLY_ONE_WORD)).count();
+    assert!((1..64).contains(&skipped), "{skipped}");
+}
+
+proptest! {
+    #[test]
+    fn a_changed_record_is_refused(seed: u64, zstd: bool, at: usize, flip in 1..=255_u8) {
+        let (original, mut unpacked) = (page(seed), [0; PAGE_BYTES]);
+        let mut packer = Packer::new(if zstd { Compression::Zstd } else { Compression::Lz4 });
+        let mut record = packer.pack(Slot(7), &original, true).to_vec();
+        let mut unpack = |slot, record: &[u8]| {
+            Unpacker::default().unpack(Slot(slot), record, &mut unpacked).map(|()| unpacked == original)
+        };
+        prop_assert_eq!(unpack(7, &record), Ok(true));
+        if record.len() < PAGE_BYTES {
+            let at = at % record.len();
+            prop_assert_eq!(unpack(8, &record), Err(Damaged));
+            prop_assert_eq!(unpack(7, &record[..at]), Err(Damaged));
+            record[at] ^= flip;
+            prop_assert_eq!(unpack(7, &record), Err(Damaged));
+            fuzzing::records(&record);
+        }
+    }
+}
