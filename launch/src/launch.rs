@@ -44,6 +44,9 @@ impl Launch {
         }
         farmem_uffd::open(None).map_err(|error| Error::new(error.cause, error.fix))?;
         check_servers(&settings)?;
+        if let Spill::Directory(directory) = &job_settings.spill {
+            check_spill(directory)?;
+        }
         let library = library::locate()?;
         // A run inside a run adds to the outer one's statistics, unless it asks for its own.
         if flags.stats.is_some() || env::var_os(var::SESSION).is_none() {
@@ -107,6 +110,18 @@ pub fn check_servers(settings: &Settings) -> Result<(), Error> {
     };
     let checked = options.with_environment().and_then(|options| options.prepare()?.check());
     checked.map_err(|error| Error::new(error.cause, error.fix))
+}
+
+/// Reports a directory that cannot take pages, or that would keep them in RAM.
+fn check_spill(directory: &Path) -> Result<(), Error> {
+    let fix = "give --spill a directory on a disk that this user can write, or `auto`";
+    let shown = directory.display();
+    let disk = farmem_store::Disk::inspect(directory)
+        .map_err(|error| Error::new(format!("cannot spill to {shown}: {error}"), fix))?;
+    if disk.is_in_memory {
+        warn(&Error::new(format!("{shown} is in RAM, so spilling to it frees none"), fix));
+    }
+    Ok(())
 }
 
 fn absolute(path: &Path) -> Result<PathBuf, Error> {

@@ -3,6 +3,7 @@
 mod kernel;
 mod rdma;
 mod setup;
+mod spill;
 
 use crate::output::print;
 use farmem_launch::Error;
@@ -28,6 +29,10 @@ pub(crate) struct Arguments {
     /// The secret shared with the servers [env: FARMEM_KEY_FILE]
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
+
+    /// Try this directory for the disk tier, in place of the default [env: FARMEM_SPILL]
+    #[arg(long, value_name = "DIRECTORY")]
+    spill: Option<PathBuf>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,6 +96,7 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let disabled = settings.as_ref().map(|(settings, _)| settings.disabled).unwrap_or_default();
     let mut findings = kernel::findings(disabled);
     findings.extend(setup::findings(settings));
+    findings.push(spill::finding(arguments.spill.as_ref()));
     findings.extend(rdma::findings());
 
     let ready = findings.iter().all(|finding| finding.verdict != Verdict::Fail);

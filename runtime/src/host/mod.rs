@@ -5,3 +5,4 @@ pub mod placement;
 pub mod private_table;
 pub mod setup;
 pub mod threads;
+mod tiers;

@@ -3,6 +3,7 @@
 //! This runs in every process of a run, most of which never page, so it starts nothing.
 
 use super::placement::Placement;
+use super::tiers;
 use crate::glibc::{libraries, loader, thread_count};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
@@ -28,6 +29,7 @@ pub struct Setup {
     pub device: Option<Sheltered>,
     /// The trace, under `fltrace record`.
     pub trace: Option<&'static TraceFile>,
+    has_tiers: bool,
     /// An error here matters only to a process that comes to page.
     store: farmem_store::Result<Prepared>,
 }
@@ -64,15 +66,20 @@ impl Setup {
         let (servers, key_file) = (settings.servers.clone(), settings.key_file.clone());
         let options =
             Options { servers, replicas: settings.replicas, key_file, ..Options::default() };
+        let job_settings = JobSettings::from_env().unwrap_or_else(|error| report::fatal(error));
+        let tiers = tiers::choose(&settings, &job_settings);
+        let has_tiers = tiers.is_some();
+        let with_tiers = |store| tiers.into_iter().fold(store, Prepared::with_tiers);
         let mut setup = Self {
-            job_settings: JobSettings::from_env().unwrap_or_else(|error| report::fatal(error)),
+            job_settings,
+            has_tiers,
             placement: Placement::current(),
             statistics_file: None,
             libc_thread_count: thread_count::find(),
             foreign_calloc: loader::foreign_calloc(),
             device: farmem_uffd::open_device().and_then(Sheltered::new).ok(),
             trace: crate::recording::begin(),
-            store: options.with_environment().and_then(|options| options.prepare()),
+            store: options.with_environment().and_then(|options| options.prepare()).map(with_tiers),
             settings,
         };
         if std::env::var_os(var::SESSION).is_none() {
@@ -116,7 +123,7 @@ impl Setup {
 
     /// Whether far memory is the embedded store, which is never waited for.
     pub fn is_embedded(&self) -> bool {
-        self.settings.servers.is_empty()
+        self.settings.servers.is_empty() && !self.has_tiers
     }
 
     pub fn connect(&self) -> farmem_store::Result<Connection> {

@@ -106,7 +106,7 @@ impl Share {
 
     /// What RAM may hold when no lower tier has room.
     pub fn limit_bytes(&self) -> usize {
-        if self.keeps_in_ram { self.allowance() / 10 * 9 } else { 0 }
+        if self.keeps_in_ram { self.allowance() / 5 * 4 } else { 0 }
     }
 
     /// Counts a read of `bytes` from a segment in RAM.

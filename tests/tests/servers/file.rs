@@ -5,19 +5,19 @@ use farmem_store::conformance::{self, Child};
 use farmem_store::{SLAB_BYTES, SlabId};
 use farmem_tests::TempDir;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// On the disk of the build, since `/tmp` may be in memory.
-fn directory() -> (TempDir, String) {
+pub fn directory() -> (TempDir, String) {
     let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let url = format!("file://{}", directory.path().display());
     (directory, url)
 }
 
 /// A way to the nameless file that this process has in `directory`.
-fn own_file(directory: &TempDir) -> PathBuf {
+pub fn own_file(directory: impl AsRef<Path>) -> PathBuf {
     let mut descriptors = std::fs::read_dir("/proc/self/fd").unwrap().map(|it| it.unwrap().path());
-    let inside = directory.path().canonicalize().unwrap();
+    let inside = directory.as_ref().canonicalize().unwrap();
     descriptors.find(|it| it.read_link().is_ok_and(|to| to.starts_with(&inside))).unwrap()
 }
 

@@ -2,12 +2,14 @@
 
 mod failures;
 mod file;
+mod file_systems;
 mod lifetimes;
 mod operations;
 mod pool;
 mod proxy;
 mod redis;
 mod security;
+mod tiers;
 mod watched;
 
 use farmem_store::conformance::Client;

@@ -39,7 +39,7 @@ impl Redis {
         Self { process: Self::launch(&self.command), ..self }
     }
 
-    fn url(&self) -> String {
+    pub fn url(&self) -> String {
         format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port)
     }
 
