@@ -122,3 +122,9 @@ fn far_memory_goes_back_with_its_last_holder() {
         family.output().assert_paged();
     }
 }
+
+#[test]
+fn the_embedded_store_gives_freed_memory_back() {
+    let run = Run::new(c_program("gives_back")).local("4M").limit_s(60).output();
+    assert_eq!(run.assert_paged().text(), "ok\n");
+}
