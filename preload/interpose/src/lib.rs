@@ -32,7 +32,9 @@ pub use heap::Allocator;
 
 use farmem_hints::abi;
 use farmem_runtime::{hinted, process, tape};
+use farmem_sys::arch::rseq::thread_pointer;
 use farmem_uffd::sys;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[unsafe(export_name = "farmem_runtime_v1")]
 static RUNTIME: abi::Runtime = hinted::RUNTIME;
@@ -75,11 +77,24 @@ fn errno() -> i32 {
     unsafe { *libc::__errno_location() }
 }
 
+/// How far `errno` lies from the thread pointer, which is the same in every thread. Zero until known.
+static ERRNO_OFFSET: AtomicUsize = AtomicUsize::new(0);
+
+#[cold]
+fn find_errno_offset() -> usize {
+    // SAFETY: the call has no requirements.
+    let offset = (unsafe { libc::__errno_location() } as usize).wrapping_sub(thread_pointer());
+    ERRNO_OFFSET.store(offset, Relaxed);
+    offset
+}
+
+/// Runs `work`, and puts `errno` back. Every `malloc` and `free` does this, so it makes no call to libc.
 #[inline]
 fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    let offset = Some(ERRNO_OFFSET.load(Relaxed)).filter(|&offset| offset != 0);
+    let errno = thread_pointer().wrapping_add(offset.unwrap_or_else(find_errno_offset)) as *mut i32;
     // SAFETY: every thread has an `errno`, which stays in its place.
     unsafe {
-        let errno = libc::__errno_location();
         let before = *errno;
         let result = work();
         *errno = before;
