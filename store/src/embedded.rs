@@ -67,12 +67,15 @@ struct Slabs {
 struct Embedded(Arc<Slabs>);
 
 pub(crate) fn connect() -> Connection {
-    let slabs =
-        Slabs { entries: SlabTable::new(), sites: Mutex::default(), window: OnceLock::new() };
-    Embedded(Arc::new(slabs)).connection()
+    Embedded::new().connection()
 }
 
 impl Embedded {
+    fn new() -> Self {
+        let entries = SlabTable::new();
+        Self(Arc::new(Slabs { entries, sites: Mutex::default(), window: OnceLock::new() }))
+    }
+
     fn connection(self) -> Connection {
         Connection { lane: self.lane(), store: Arc::new(self) }
     }

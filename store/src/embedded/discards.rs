@@ -95,8 +95,8 @@ impl Discards {
 #[cfg(test)]
 mod tests {
     use crate::conformance::Client;
-    use crate::embedded::connect;
-    use crate::{PAGE_BYTES, SLAB_SLOTS, SlabId, Slot};
+    use crate::embedded::{Embedded, connect};
+    use crate::{PAGE_BYTES, SLAB_SLOTS, SlabId, Slot, Store};
     use farmem_sys::Extent;
 
     const KEPT: [u32; 4] = [0, 63, 64, 700];
@@ -135,5 +135,29 @@ mod tests {
         client.write(slot(0, 5), 1, 3).unwrap();
         client.until("the thawed slab is trimmed", || frozen() == 1).unwrap();
         client.expect(slot(0, 5), 1, 3).unwrap();
+    }
+
+    #[test]
+    fn a_write_that_races_with_a_removal_is_kept() {
+        let store = Embedded::new();
+        let (slabs, mut client) = (&store.0, Client(store.lane()));
+        client.0.allocate(SlabId(0)).unwrap();
+        let base = client.0.address_of(slot(0, 0)).unwrap() as usize;
+        let discards = slabs.discards(SlabId(0)).unwrap();
+        std::thread::scope(|scope| {
+            let writer = scope.spawn(|| {
+                for version in 1..20_000 {
+                    store.discard(slot(0, 0), SLAB_SLOTS);
+                    client.write(slot(0, 1000), 1, version).unwrap();
+                    client.expect(slot(0, 1000), 1, version).unwrap();
+                }
+            });
+            while !writer.is_finished() {
+                discards.age();
+                let _sites = slabs.sites();
+                // SAFETY: the slab is held, and so is the lock.
+                unsafe { discards.remove(base) };
+            }
+        });
     }
 }
