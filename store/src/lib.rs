@@ -2,6 +2,7 @@
 //!
 //! The hidden modules are shared with the memory server and the tests, and may change.
 
+pub mod descriptors;
 mod embedded;
 mod error;
 mod file;
@@ -38,7 +39,6 @@ pub mod socket;
 pub mod wire;
 
 pub use error::{Error, ErrorKind, Result};
-pub use farmem_sys::descriptors;
 pub use file::{Disk, default_spill_directory};
 pub use interface::*;
 pub use options::{Options, Prepared, connect};

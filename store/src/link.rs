@@ -126,6 +126,9 @@ impl From<io::Error> for Fault {
     fn from(error: io::Error) -> Self {
         match error.kind() {
             io::ErrorKind::ConnectionRefused => Self::Absent,
+            _ if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                Self::Broken(format!("{error}; this process needs a higher `ulimit -n`"))
+            }
             _ => Self::Broken(error.to_string()),
         }
     }

@@ -1,58 +1,25 @@
-//! Making a system call.
+//! Making a system call for farmem's own ends.
 
-use crate::arch;
-use std::io;
+use crate::raw::{Errno, Result, forward, padded};
+use crate::seccomp;
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::time::Duration;
 
-/// An error number from the kernel.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Errno(pub i32);
-
-impl From<Errno> for io::Error {
-    fn from(errno: Errno) -> Self {
-        Self::from_raw_os_error(errno.0)
-    }
-}
-
-impl std::fmt::Display for Errno {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        io::Error::from(*self).fmt(formatter)
-    }
-}
-
-/// What a system call returns.
-pub type Result<T = usize, E = Errno> = std::result::Result<T, E>;
-
-/// An `int` as a system call argument.
-pub const fn int(value: i32) -> usize {
-    (value as isize).cast_unsigned()
-}
-
-/// Makes system call `number` for farmem's own ends, with zeros for the arguments that are left out.
+/// Makes system call `number` with zeros for the arguments that are left out.
+///
+/// A call that a seccomp filter would punish is not made, and fails with `EPERM`.
 ///
 /// # Safety
 /// Whatever that system call requires.
 #[inline]
 pub unsafe fn call<const N: usize>(number: libc::c_long, given: [usize; N]) -> Result {
     // SAFETY: passed on to the caller.
-    unsafe { forward(number, given) }
-}
-
-/// Makes a system call that the program asked for. A seccomp filter does with it what it would
-/// have done without farmem.
-///
-/// # Safety
-/// Whatever that system call requires.
-#[inline]
-pub unsafe fn forward<const N: usize>(number: libc::c_long, given: [usize; N]) -> Result {
-    let mut args = [0; 6];
-    args[..N].copy_from_slice(&given);
-    // SAFETY: passed on to the caller.
-    let result = unsafe { arch::syscall(number, args) };
-    match i32::try_from(result) {
-        Ok(error @ -4095..0) => Err(Errno(-error)),
-        _ => Ok(result.cast_unsigned()),
+    unsafe {
+        if seccomp::is_routine(number) {
+            forward(number, given)
+        } else {
+            seccomp::guarded(number, padded(given))
+        }
     }
 }
 
@@ -64,10 +31,19 @@ pub unsafe fn call_for_descriptor<const N: usize>(
     number: libc::c_long,
     given: [usize; N],
 ) -> Result<OwnedFd> {
-    // SAFETY: passed on to the caller. Nobody else knows the new descriptor.
+    // SAFETY: passed on to the caller. Nobody else knows a new descriptor.
     unsafe {
-        let fd = call(number, given)?.try_into().map_err(|_| Errno(libc::EBADF))?;
-        Ok(OwnedFd::from_raw_fd(fd))
+        let fd = call(number, given)?;
+        // A filter can make a call return zero, or its own number, without running it. A call that
+        // does run cannot give the same descriptor twice.
+        if fd == 0 || Ok(fd) == number.try_into() {
+            match call(number, given) {
+                Ok(second) if second == fd => return Err(Errno(libc::EPERM)),
+                Ok(second) => _ = call(libc::SYS_close, [second]),
+                Err(_) => {}
+            }
+        }
+        Ok(OwnedFd::from_raw_fd(fd.try_into().map_err(|_| Errno(libc::EBADF))?))
     }
 }
 

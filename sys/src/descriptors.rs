@@ -6,6 +6,7 @@
 //!
 //! Lock-free and allocation-free: `close` may be called from a signal handler.
 
+use crate::{Result, call, call_for_descriptor, int};
 use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
@@ -13,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicI32, AtomicUsize, Ordering::SeqCst};
 
 const MAX_SHELTERED: usize = 2048;
 /// Far above what programs pick, and low enough not to grow the table that `fork` copies by much.
-const PREFERRED_FLOOR: u64 = 768;
+const PREFERRED_FLOOR: usize = 768;
 
 struct Entry {
     /// The descriptor plus one; zero marks a free entry.
@@ -107,28 +108,36 @@ fn list(fd: RawFd) -> io::Result<usize> {
     Ok(index)
 }
 
-fn unlist(entry: &Entry, close: bool) {
+fn unlist(entry: &Entry, closes: bool) {
     entry.exposed.store(false, SeqCst);
     entry.fixed.store(false, SeqCst);
     let fd = entry.number.swap(0, SeqCst) - 1;
-    if close {
+    if closes {
         // SAFETY: the entry owned the descriptor.
-        unsafe { libc::close(fd) };
+        unsafe { close(fd) };
     }
 }
 
-fn duplicate_high(fd: RawFd) -> io::Result<OwnedFd> {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for the write.
-    unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) };
-    let floor = PREFERRED_FLOOR.min(limit.rlim_cur / 4 * 3);
-    // SAFETY: duplicating has no memory effects, and the result is a new descriptor.
-    unsafe {
-        match libc::fcntl(fd, libc::F_DUPFD_CLOEXEC, floor) {
-            -1 => Err(io::Error::last_os_error()),
-            high => Ok(std::os::fd::FromRawFd::from_raw_fd(high)),
-        }
-    }
+/// One more than the highest descriptor that this process may open.
+pub fn limit() -> usize {
+    let mut limit = [usize::MAX; 2];
+    let args = [0, libc::RLIMIT_NOFILE as usize, 0, limit.as_mut_ptr() as usize];
+    // SAFETY: an `rlimit` is two words.
+    let _ = unsafe { call(libc::SYS_prlimit64, args) };
+    limit[0]
+}
+
+fn duplicate_high(fd: RawFd) -> Result<OwnedFd> {
+    let floor = PREFERRED_FLOOR.min(limit() / 4 * 3);
+    // SAFETY: duplicating has no memory effects.
+    unsafe { call_for_descriptor(libc::SYS_fcntl, [int(fd), int(libc::F_DUPFD_CLOEXEC), floor]) }
+}
+
+/// # Safety
+/// The caller owns the descriptor, and gives it up.
+unsafe fn close(fd: RawFd) {
+    // SAFETY: passed on to the caller.
+    let _ = unsafe { call(libc::SYS_close, [int(fd)]) };
 }
 
 fn used_entries() -> impl Iterator<Item = &'static Entry> + Clone {
@@ -165,26 +174,8 @@ pub fn enter_private_table() {
     IN_PRIVATE_TABLE.set(true);
 }
 
-/// Writes to the program's standard error, from either table.
-///
-/// The private table keeps no copy of it, which would hold a pipe open after the program closed it.
-pub fn write_standard_error(text: &str) {
-    // SAFETY: the calls take a valid string, a valid buffer, and descriptors opened here.
-    unsafe {
-        if !IN_PRIVATE_TABLE.get() {
-            libc::write(2, text.as_ptr().cast(), text.len());
-            return;
-        }
-        let process = libc::syscall(libc::SYS_pidfd_open, libc::getpid(), 0);
-        let mut fd = libc::syscall(libc::SYS_pidfd_getfd, process, 2, 0);
-        libc::syscall(libc::SYS_close, process);
-        if fd < 0 {
-            let flags = libc::O_WRONLY | libc::O_APPEND | libc::O_NOCTTY | libc::O_NONBLOCK;
-            fd = libc::open(c"/proc/self/fd/2".as_ptr(), flags).into();
-        }
-        libc::syscall(libc::SYS_write, fd, text.as_ptr(), text.len());
-        libc::syscall(libc::SYS_close, fd);
-    }
+pub(crate) fn is_in_private_table() -> bool {
+    IN_PRIVATE_TABLE.get()
 }
 
 /// A set of sheltered descriptors, taken at one moment.
@@ -211,7 +202,7 @@ impl Snapshot {
     pub fn hand_over(&self) {
         for entry in self.entries().filter(|entry| entry.exposed.swap(false, SeqCst)) {
             // SAFETY: this copy has no other owner.
-            unsafe { libc::close(entry.fd()) };
+            unsafe { close(entry.fd()) };
         }
     }
 

@@ -1,7 +1,7 @@
 //! Which threads are the pager's, and ending them for a call that the kernel refuses to a process
 //! with threads.
 
-use crate::{call, thread};
+use crate::{call, seccomp, thread};
 use std::cell::Cell;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, AtomicUsize};
@@ -24,6 +24,7 @@ struct Member {
 static FIRST: AtomicPtr<Member> = AtomicPtr::new(std::ptr::null_mut());
 static STARTED: AtomicUsize = AtomicUsize::new(0);
 static RETIRED: AtomicUsize = AtomicUsize::new(0);
+static GENERATION: AtomicUsize = AtomicUsize::new(1);
 static STOPPING: AtomicBool = AtomicBool::new(false);
 static FORBIDDEN: AtomicBool = AtomicBool::new(false);
 
@@ -40,18 +41,28 @@ pub fn is_forbidden() -> bool {
     FORBIDDEN.load(SeqCst)
 }
 
-/// Notes that the kernel refuses this process new threads.
+/// Notes that this process has a new PID namespace for its children, and can start no thread.
 pub fn forbid() {
     FORBIDDEN.store(true, SeqCst);
+    // The first child would be the first process of the new namespace, and its end the last.
+    seccomp::allow_probes(false);
 }
 
 /// Forgets the parent's threads, in a forked child.
 pub fn descend() {
     FORBIDDEN.store(false, SeqCst);
+    seccomp::allow_probes(true);
+    seccomp::descend();
     clear();
 }
 
+/// Changes whenever all of the pager's threads are gone. Never zero.
+pub(crate) fn generation() -> usize {
+    GENERATION.load(SeqCst)
+}
+
 fn clear() {
+    GENERATION.fetch_add(1, SeqCst);
     STARTED.store(0, SeqCst);
     RETIRED.store(0, SeqCst);
     FIRST.store(std::ptr::null_mut(), SeqCst);

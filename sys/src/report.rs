@@ -1,6 +1,6 @@
 //! Messages for the user, from any thread of the runtime.
 
-use crate::descriptors::write_standard_error;
+use crate::standard_error;
 use crate::{Errno, forward, int};
 use std::fmt::Display;
 
@@ -9,7 +9,7 @@ pub const FAILURE_STATUS: i32 = 125;
 
 /// Prints a warning.
 pub fn warn(message: impl Display) {
-    write_standard_error(&format!("farmem: {message}\n"));
+    standard_error::write(&format!("farmem: {message}\n"));
 }
 
 /// Prints a warning, the first time that this line is reached.
@@ -41,7 +41,7 @@ pub fn fatal(message: impl Display) -> ! {
 /// Ends the program because the runtime cannot get memory of its own. Allocates nothing.
 #[cold]
 pub fn out_of_memory(_cause: Errno) -> ! {
-    write_standard_error(
+    standard_error::write(
         "farmem: cannot map memory for the pager itself\n  \
          fix: raise the address-space limit (ulimit -v) or vm.max_map_count, or lower --local\n",
     );

@@ -4,7 +4,7 @@
 //! takes the same locks. So inside the shield signals are blocked, allocations come from the local
 //! heap, and the thread runs on a stack of ours: its own may be on the heap, or tiny.
 
-use crate::{Extent, PAGE_BYTES, memory, report};
+use crate::{Extent, PAGE_BYTES, memory, report, seccomp};
 use std::cell::Cell;
 use std::mem::MaybeUninit;
 use std::sync::atomic::AtomicUsize;
@@ -28,6 +28,11 @@ pub fn is_inside() -> bool {
     INSIDE.get()
 }
 
+/// Under a filter that forbids it no page is far, and so there is no need.
+fn may_mask_signals() -> bool {
+    seccomp::permits(libc::SYS_rt_sigprocmask, [libc::SIG_SETMASK as usize, 1, 1, 8])
+}
+
 /// What entering the runtime changed, to be put back.
 pub struct Entered {
     signals: libc::sigset_t,
@@ -46,7 +51,9 @@ impl Entered {
         unsafe {
             let errno = *libc::__errno_location();
             libc::sigfillset(all.as_mut_ptr());
-            libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), signals.as_mut_ptr());
+            if may_mask_signals() {
+                libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), signals.as_mut_ptr());
+            }
             pthread_setcancelstate(PTHREAD_CANCEL_DISABLE, &raw mut cancel_state);
             INSIDE.set(true);
             Self { signals: signals.assume_init(), cancel_state, errno }
@@ -60,7 +67,13 @@ impl Drop for Entered {
         // SAFETY: these put back what `new` read.
         unsafe {
             pthread_setcancelstate(self.cancel_state, std::ptr::null_mut());
-            libc::pthread_sigmask(libc::SIG_SETMASK, &raw const self.signals, std::ptr::null_mut());
+            if may_mask_signals() {
+                libc::pthread_sigmask(
+                    libc::SIG_SETMASK,
+                    &raw const self.signals,
+                    std::ptr::null_mut(),
+                );
+            }
             *libc::__errno_location() = self.errno;
         }
     }
@@ -78,6 +91,9 @@ pub fn run<T>(work: impl FnOnce() -> T) -> T {
 
 /// Runs `work` on one of our stacks. The caller has [`Entered`].
 pub fn on_own_stack<T>(work: impl FnOnce() -> T) -> T {
+    if seccomp::stays_local() {
+        return work();
+    }
     // Acquire: pairs with the Release below, by the stack's last user.
     let spare = SPARE_STACKS.iter().map(|spare| spare.swap(0, Acquire)).find(|&stack| stack != 0);
     let stack = spare.unwrap_or_else(|| map_stack(STACK_BYTES));

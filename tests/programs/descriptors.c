@@ -104,11 +104,20 @@ CASE(a_full_table_before_paging_only_delays_it) {
     CHECK_PAGES_ON(memory, MIB, 1);
 }
 
-CASE(a_child_with_a_full_table_works_or_is_stopped) {
+CASE(children_with_a_full_table_work) {
     char *memory = map_far(MIB, 1);
-    use_up_descriptors();
-    int status = wait_for(IN_CHILD(CHECK_PAGES_ON(memory, MIB, 1)));
-    CHECK(status == 0 || (under_farmem() && WEXITSTATUS(status) == 125));
+    for (rlim_t limit = 1024; limit >= 32; limit /= 4) {
+        CHECK(setrlimit(RLIMIT_NOFILE, &(struct rlimit){limit, limit}) == 0);
+        for (int round = 0; round < 2; round++) {
+            while (dup(2) >= 0) {}
+            CHECK_SUCCEEDS(IN_CHILD({
+                while (dup(2) >= 0) {}
+                CHECK_PAGES_ON(memory, MIB, 1);
+                CHECK_SUCCEEDS(IN_CHILD(CHECK(holds(memory, MIB, 1001))));
+            }));
+        }
+        closefrom(3);
+    }
     CHECK_PAGES_ON(memory, MIB, 1);
 }
 

@@ -1,9 +1,10 @@
 //! Getting a userfaultfd that also serves faults taken inside system calls.
 
-use crate::sys::{self, Errno, int};
+use farmem_sys::seccomp::{self};
+use farmem_sys::{Errno, call_for_descriptor, int};
 use linux_raw_sys::general as kernel;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 /// The device whose permissions say who may have a userfaultfd (Linux 6.1).
 pub const DEVICE_PATH: &str = "/dev/userfaultfd";
@@ -33,22 +34,28 @@ pub fn open_device() -> io::Result<OwnedFd> {
 /// It never settles for `UFFD_USER_MODE_ONLY`, under which system calls fail on far pages.
 pub fn open(device: Option<BorrowedFd<'_>>) -> Result<OwnedFd, OpenError> {
     let flags = int(libc::O_CLOEXEC | libc::O_NONBLOCK);
+    if !seccomp::allows_each_use(libc::SYS_ioctl) {
+        return Err(OpenError {
+            cause: "a seccomp filter forbids the ioctl requests of userfaultfd".into(),
+            fix: "allow ioctl, and whatever else `farmem doctor` lists under the same filter"
+                .into(),
+        });
+    }
     let from_device = |device: BorrowedFd<'_>| {
+        let args = [int(device.as_raw_fd()), USERFAULTFD_IOC_NEW, flags];
         // SAFETY: this request takes no pointer.
-        unsafe { sys::call(libc::SYS_ioctl, [int(device.as_raw_fd()), USERFAULTFD_IOC_NEW, flags]) }
+        unsafe { call_for_descriptor(libc::SYS_ioctl, args) }
     };
-    let number = match device.map(from_device) {
-        Some(Ok(number)) => number,
+    let fd = match device.map(from_device) {
+        Some(Ok(fd)) => fd,
         _ => {
             open_device().and_then(|device| Ok(from_device(device.as_fd())?)).or_else(|error| {
                 // SAFETY: this call takes no pointer.
-                unsafe { sys::call(libc::SYS_userfaultfd, [flags]) }
+                unsafe { call_for_descriptor(libc::SYS_userfaultfd, [flags]) }
                     .map_err(|call| refusal(&error, call))
             })?
         }
     };
-    // SAFETY: the kernel has just given us this descriptor.
-    let fd = unsafe { OwnedFd::from_raw_fd(number.try_into().expect("descriptors fit an int")) };
     crate::Uffd::new(fd.as_fd()).handshake(FEATURES).map_err(|errno| OpenError {
         cause: format!("this kernel's userfaultfd cannot write-protect pages: {errno}"),
         fix: "use Linux 6.1 or later".into(),
@@ -59,11 +66,16 @@ pub fn open(device: Option<BorrowedFd<'_>>) -> Result<OwnedFd, OpenError> {
 fn refusal(device: &io::Error, call: Errno) -> OpenError {
     // SAFETY: `geteuid` has no requirements.
     let uid = unsafe { libc::geteuid() };
+    let is_allowed =
+        seccomp::permits(libc::SYS_userfaultfd, [int(libc::O_CLOEXEC | libc::O_NONBLOCK)]);
+    let why = if is_allowed { call.to_string() } else { "a seccomp filter forbids it".into() };
     let cause = format!(
-        "cannot get a userfaultfd for uid {uid}: {DEVICE_PATH}: {device}; the system call: {call}"
+        "cannot get a userfaultfd for uid {uid}: {DEVICE_PATH}: {device}; the system call: {why}"
     );
     let fix = match (device.raw_os_error(), call.0) {
-        (_, libc::EMFILE | libc::ENFILE) => "raise the limit on open files (ulimit -n)".into(),
+        (Some(libc::EMFILE | libc::ENFILE), _) | (_, libc::EMFILE | libc::ENFILE) => {
+            "raise the limit on open files (ulimit -n)".into()
+        }
         (Some(libc::EACCES), _) => format!(
             "sudo setfacl -m u:{uid}:rw {DEVICE_PATH}   \
              (until reboot; `farmem doctor` shows a lasting one)"

@@ -2,6 +2,7 @@
 
 mod kernel;
 mod rdma;
+mod seccomp;
 mod setup;
 mod spill;
 
@@ -95,6 +96,7 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let settings = setup::settings(arguments);
     let disabled = settings.as_ref().map(|(settings, _)| settings.disabled).unwrap_or_default();
     let mut findings = kernel::findings(disabled);
+    findings.push(seccomp::finding(settings.as_ref().ok()));
     findings.extend(setup::findings(settings));
     findings.push(spill::finding(arguments.spill.as_ref()));
     findings.extend(rdma::findings());

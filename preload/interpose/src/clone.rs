@@ -71,7 +71,7 @@ pub unsafe fn as_fork(flags: usize, parent_id: usize, child_id: usize) -> isize 
     halt_and_keep(&[parent_id, child_id]);
     fork::seal_around(|| {
         // SAFETY: the caller's contract.
-        to_c(unsafe { sys::call(libc::SYS_clone, [flags, 0, parent_id, child_id]) })
+        to_c(unsafe { sys::forward(libc::SYS_clone, [flags, 0, parent_id, child_id]) })
     })
 }
 
@@ -88,6 +88,6 @@ pub unsafe fn as_fork3(arguments: *const [usize; 8], bytes: usize) -> isize {
         if bytes > size_of_val(&fields) {
             keep(arguments.add(1).cast::<usize>().read(), MAX_ID_LIST_BYTES);
         }
-        fork::seal_around(|| to_c(sys::call(libc::SYS_clone3, [arguments as usize, bytes])))
+        fork::seal_around(|| to_c(sys::forward(libc::SYS_clone3, [arguments as usize, bytes])))
     }
 }

@@ -23,7 +23,7 @@ unsafe extern "C-unwind" fn close(fd: c_int) -> c_int {
 pub unsafe fn close_around(mut first: c_uint, last: c_uint, flags: c_int) -> sys::Result {
     // SAFETY: the caller's contract, for a part of its range.
     let call = |first: c_uint, last: c_uint| unsafe {
-        sys::call(libc::SYS_close_range, [first as usize, last as usize, int(flags)])
+        sys::forward(libc::SYS_close_range, [first as usize, last as usize, int(flags)])
     };
     while let Some(ours) =
         c_int::try_from(first).ok().and_then(next_exposed).map(c_int::cast_unsigned)
@@ -70,7 +70,7 @@ pub unsafe fn duplicate(number: libc::c_long, from: c_int, to: c_int, flags: c_i
         space::exclusively(move || make_way(to).map_err(errno))?;
     }
     // SAFETY: the caller's contract.
-    unsafe { sys::call(number, [int(from), int(to), int(flags)]) }
+    unsafe { sys::forward(number, [int(from), int(to), int(flags)]) }
 }
 
 #[unsafe(no_mangle)]

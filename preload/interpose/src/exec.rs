@@ -8,6 +8,7 @@ use farmem_reach::{Environment, Obstacle};
 use farmem_runtime::process::{report, shield};
 use farmem_settings::{JobSettings, var};
 use farmem_sys::arch::Arguments;
+use farmem_sys::seccomp;
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -80,6 +81,9 @@ pub fn configure() {
 /// The addresses are as `execve` takes them.
 pub unsafe fn admit(program: Program, variables: usize) -> bool {
     let Some(run) = RUN.get().filter(|_| !shield::is_inside()) else { return true };
+    if !seccomp::permits_inspecting_files() {
+        return true;
+    }
     // SAFETY: passed on to the caller. No lock is held while they are read, so that may fault.
     let find_obstacle = move || unsafe {
         let text = |address| OsStr::from_bytes(string(address));

@@ -22,6 +22,7 @@ mod malloc;
 mod mappings;
 mod next;
 mod pinning;
+mod restrictions;
 mod sizing;
 mod streams;
 mod syscall;

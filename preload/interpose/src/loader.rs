@@ -26,6 +26,7 @@ fn redirect_libc() {
         malloc_usable_size malloc_trim mmap mmap64 munmap mremap mprotect pkey_mprotect madvise
         process_madvise mincore shmat mlock mlock2 munlock mlockall munlockall close_range closefrom
         dup2 dup3 initgroups unshare setns setsockopt sigaltstack syscall memfd_create
+        prctl setrlimit setrlimit64 prlimit prlimit64
     );
     let forwarding = wrappers!(
         close _Fork clone pthread_create pthread_mutex_init vmsplice setuid seteuid setreuid setresuid

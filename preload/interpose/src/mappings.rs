@@ -59,8 +59,17 @@ unsafe extern "C" fn pkey_mprotect(
     })
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn madvise(address: usize, bytes: usize, advice: c_int) -> c_int {
+farmem_sys::export_with_caller!(3, madvise_for: madvise);
+
+unsafe extern "C" fn madvise_for(
+    address: usize,
+    bytes: usize,
+    advice: c_int,
+    caller: usize,
+) -> c_int {
+    if crate::restrictions::refuses_own_advice(caller, [address, bytes, farmem_sys::int(advice)]) {
+        return to_c_int(Err(farmem_sys::Errno(libc::EPERM)));
+    }
     // SAFETY: the caller's contract.
     to_c_int(unsafe { space::madvise(address, bytes, advice) })
 }

@@ -64,17 +64,17 @@ pub unsafe fn set_alternate_stack(new: usize, old: usize) -> sys::Result {
     let (to_before, to_after) = (&raw mut before as usize, &raw mut after as usize);
     // SAFETY: the caller's contract. The other calls name stacks that the kernel has accepted.
     unsafe {
-        sys::call(libc::SYS_sigaltstack, [0, to_before])?;
-        sys::call(libc::SYS_sigaltstack, [new, old])?;
-        sys::call(libc::SYS_sigaltstack, [0, to_after])?;
+        sys::forward(libc::SYS_sigaltstack, [0, to_before])?;
+        sys::forward(libc::SYS_sigaltstack, [new, old])?;
+        sys::forward(libc::SYS_sigaltstack, [0, to_after])?;
         let bytes = after.ss_size.min(SIGNAL_FRAME_BYTES);
         if new == 0 || bytes == 0 {
             return Ok(0);
         }
         // Anchoring takes those locks too, so the new stack is not yet fit for use.
-        sys::call(libc::SYS_sigaltstack, [to_before, 0])?;
+        sys::forward(libc::SYS_sigaltstack, [to_before, 0])?;
         space::anchor((after.ss_sp as usize).wrapping_add(after.ss_size - bytes), bytes);
-        sys::call(libc::SYS_sigaltstack, [to_after, 0])
+        sys::forward(libc::SYS_sigaltstack, [to_after, 0])
     }
 }
 
@@ -111,6 +111,9 @@ unsafe extern "C" fn setsockopt(
     }
     // SAFETY: the caller's contract.
     to_c_int(unsafe {
-        sys::call(libc::SYS_setsockopt, [int(fd), int(level), int(option), value, bytes as usize])
+        sys::forward(
+            libc::SYS_setsockopt,
+            [int(fd), int(level), int(option), value, bytes as usize],
+        )
     })
 }

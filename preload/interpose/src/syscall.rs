@@ -1,7 +1,7 @@
 //! `syscall`, through which programs reach the same calls that the other modules wrap.
 
 use crate::exec::{Program, admit};
-use crate::{clone, descriptors, fork, low_int, pinning, sizing, to_c, transfers};
+use crate::{clone, descriptors, fork, low_int, pinning, restrictions, sizing, to_c, transfers};
 use farmem_runtime::process::{self, namespaces};
 use farmem_runtime::space;
 use farmem_uffd::sys::Errno;
@@ -40,6 +40,10 @@ static IS_WRAPPED: [bool; NUMBERS] = {
         libc::SYS_setns,
         libc::SYS_sigaltstack,
         libc::SYS_set_tid_address,
+        libc::SYS_prctl,
+        libc::SYS_seccomp,
+        libc::SYS_setrlimit,
+        libc::SYS_prlimit64,
         libc::SYS_read,
         libc::SYS_write,
         libc::SYS_readv,
@@ -141,6 +145,11 @@ unsafe extern "C" fn wrapped(
                 sizing::expect(int_a, int_b, c.cast_signed(), d.cast_signed());
                 direct()
             }
+            libc::SYS_prctl | libc::SYS_seccomp => {
+                restrictions::control(number, [a, b, c, d, e, f])
+            }
+            libc::SYS_setrlimit => restrictions::after_limit(int_a, b, direct()),
+            libc::SYS_prlimit64 => restrictions::after_limit(int_b, c, direct()),
             libc::SYS_unshare => namespaces::unshare(int_a),
             libc::SYS_setns => namespaces::setns(int_a, int_b),
             libc::SYS_setsockopt if (int_b, int_c) != (libc::SOL_SOCKET, libc::SO_ZEROCOPY) => {

@@ -3,6 +3,7 @@
 pub mod owner;
 pub mod placement;
 pub mod private_table;
+pub mod readiness;
 pub mod setup;
 pub mod threads;
 mod tiers;

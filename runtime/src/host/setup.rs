@@ -7,10 +7,12 @@ use super::tiers;
 use crate::glibc::{libraries, loader, thread_count};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
-use farmem_settings::{JobSettings, Settings, var};
+use farmem_settings::{JobSettings, Settings, Spill, var};
 use farmem_store::descriptors::Sheltered;
 use farmem_store::{Connection, Options, Prepared};
 use farmem_sys::report;
+use farmem_sys::seccomp::{self, Uses};
+use farmem_sys::spare;
 use std::os::fd::AsFd;
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
@@ -30,9 +32,14 @@ pub struct Setup {
     /// The trace, under `fltrace record`.
     pub trace: Option<&'static TraceFile>,
     has_tiers: bool,
+    /// Which system calls its pager would need.
+    pub uses: Uses,
     /// An error here matters only to a process that comes to page.
     store: farmem_store::Result<Prepared>,
 }
+
+/// The device is kept open only if that leaves the program so many descriptors.
+const LEFT_FREE: usize = 3;
 
 static SETUP: OnceLock<Option<Setup>> = OnceLock::new();
 
@@ -57,6 +64,9 @@ pub fn has_one_thread() -> bool {
 
 impl Setup {
     fn read() -> Option<Self> {
+        if seccomp::stays_local() {
+            return None;
+        }
         let settings = Settings::from_env().unwrap_or_else(|error| report::fatal(error))?;
         crate::tape::configure(&settings);
         // It may send without copying.
@@ -70,14 +80,24 @@ impl Setup {
         let tiers = tiers::choose(&settings, &job_settings);
         let has_tiers = tiers.is_some();
         let with_tiers = |store| tiers.into_iter().fold(store, Prepared::with_tiers);
+        // A program that starts with its table nearly full needs what is left.
+        let device = farmem_uffd::open_device().and_then(Sheltered::new).ok();
+        let device = device.filter(|_| spare::are_free(LEFT_FREE));
+        let is_file = |url: &String| farmem_store::directory_of(url).is_some();
+        let uses = Uses {
+            network: !settings.servers.iter().all(is_file),
+            files: settings.servers.iter().any(is_file) || job_settings.spill != Spill::Off,
+            userfaultfd_call: device.is_none() && farmem_uffd::open_device().is_err(),
+        };
         let mut setup = Self {
+            placement: Placement::current(),
             job_settings,
             has_tiers,
-            placement: Placement::current(),
             statistics_file: None,
             libc_thread_count: thread_count::find(),
             foreign_calloc: loader::foreign_calloc(),
-            device: farmem_uffd::open_device().and_then(Sheltered::new).ok(),
+            device,
+            uses,
             trace: crate::recording::begin(),
             store: options.with_environment().and_then(|options| options.prepare()).map(with_tiers),
             settings,

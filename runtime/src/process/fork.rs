@@ -12,14 +12,14 @@
 use super::{foreign_malloc, local_heap, owner, report, shield};
 use crate::address_space::{self, GATE, Space};
 use crate::dispatch::Inheritance;
-use crate::host::setup;
+use crate::host::{readiness, setup};
 use crate::paging::Paging;
 use crate::sharded_lock::WriteGuard;
 use farmem_pager::Pager;
 use farmem_pages::Run;
 use farmem_store::Heir;
 use farmem_store::descriptors::Snapshot;
-use farmem_sys::registry;
+use farmem_sys::{registry, spare};
 use farmem_uffd::sys;
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
@@ -95,6 +95,7 @@ pub fn seal() {
 
 fn bequeath(pager: &Pager) -> Bequest {
     pager.ledger.freeze_slabs();
+    spare::keep(0);
     (Box::new(parents_descriptors()), pager.store.prepare_fork())
 }
 
@@ -111,6 +112,13 @@ fn inherit(old: &Paging, (parents, heir): Bequest, start: impl FnOnce(Inheritanc
     heirs_descriptors.hand_over();
 }
 
+/// Takes back the spare descriptors that [`bequeath`] gave up.
+fn keep_spares(space: &Space) {
+    if let Some(setup) = setup::current().filter(|_| space.pager().is_some()) {
+        readiness::keep_descriptors_for_fork(setup);
+    }
+}
+
 /// The sheltered descriptors that are of no use to a child.
 fn parents_descriptors() -> Snapshot {
     setup::current()
@@ -125,6 +133,7 @@ fn unseal(finish: impl FnOnce(&mut Space, Option<Bequest>)) {
             ManuallyDrop::into_inner(SEALED.take().expect("a fork is under way"));
         drop(heap);
         finish(&mut space, paging);
+        keep_spares(&space);
     });
     drop(ENTERED.take().map(ManuallyDrop::into_inner));
 }
@@ -156,11 +165,16 @@ pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
     let outcome = shield::on_own_stack(move || {
         let mut space = address_space::write();
         let old = space.paging()?;
-        let bequest = Some(bequeath(old.pager)).filter(|(_, heir)| heir.is_ok())?;
+        let bequest = bequeath(old.pager);
+        if bequest.1.is_err() {
+            keep_spares(&space);
+            return None;
+        }
         space.stop_watching();
         registry::stop_all(|| drop(space));
         let outcome = call();
         inherit(old, bequest, |inheritance| address_space::write().resume(inheritance));
+        keep_spares(&address_space::write());
         Some(outcome)
     });
     GATE.open();

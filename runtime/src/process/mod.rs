@@ -4,6 +4,7 @@ mod foreign_malloc;
 pub mod fork;
 pub mod libraries;
 pub mod namespaces;
+pub mod restrictions;
 
 pub use crate::address_space::stop_reusing_frames;
 pub use crate::host::owner;

@@ -2,13 +2,26 @@
 
 use super::{bypasses, write};
 use farmem_pages::Run;
-use farmem_sys::{report, shield};
+use farmem_sys::{report, seccomp, shield};
 use farmem_uffd::sys::{self, Result, int};
 
 /// `mlock2`. The pages are brought in, and stay local beyond the budget.
 pub fn mlock(address: usize, bytes: usize, flags: usize) -> Result {
     // SAFETY: locking changes no contents.
     let call = move |flags| unsafe { sys::forward(libc::SYS_mlock2, [address, bytes, flags]) };
+    // A seccomp filter may allow only the call that the program named.
+    if flags == 0 && (bypasses() || !seccomp::permits(libc::SYS_mlock2, [address, bytes, 1])) {
+        // SAFETY: as above.
+        let plain = move || unsafe { sys::forward(libc::SYS_mlock, [address, bytes]) };
+        plain()?;
+        if !bypasses() {
+            let run = Run::covering(address, bytes);
+            shield::run(move || write().update(run, |traits| traits.locked = true));
+            // Pages may have left before the pager knew of the lock.
+            return plain().inspect(|_| hold_resident(run));
+        }
+        return Ok(0);
+    }
     if !bypasses() {
         // Locking on fault touches no page, so it can run under the lock.
         shield::run(move || {

@@ -12,6 +12,7 @@ mod locks;
 mod overcommit;
 mod own_memory;
 mod remap;
+mod retire;
 mod shared;
 mod zeros;
 
@@ -23,13 +24,14 @@ pub use locks::*;
 pub use overcommit::is_absurd;
 pub use own_memory::{Transfer, is_memory_file, note_seek};
 pub use remap::mremap;
+pub(crate) use retire::bring_all_back;
 pub use shared::{expect_file_size, memfd_create};
 
 use crate::address_space::{Space, read, write};
 use crate::dispatch::{self, Inheritance};
 use crate::glibc::loader;
 use crate::host::setup::Setup;
-use crate::host::{owner, setup};
+use crate::host::{readiness, setup};
 use crate::sharded_lock::WriteGuard;
 use crate::tape;
 use farmem_pager::Linux;
@@ -37,8 +39,7 @@ use farmem_pages::regions::{self, Exit, Traits};
 use farmem_pages::{PAGE_BYTES, Run};
 use farmem_settings::MIN_LOCAL_BYTES;
 use farmem_store::descriptors::Sheltered;
-use farmem_sys::registry;
-use farmem_sys::{report, shield};
+use farmem_sys::{report, seccomp, shield};
 use farmem_uffd::Uffd;
 use farmem_uffd::sys::{self, Errno, int};
 use std::mem::ManuallyDrop;
@@ -47,9 +48,9 @@ use std::os::fd::{FromRawFd, OwnedFd};
 /// With `--resizable`, processes this small still go without a pager: scripts start many of them.
 const RESIZABLE_FROM_BYTES: u64 = 16 << 20;
 
-/// Whether the runtime's own calls, or a process without a budget, should go straight through.
+/// Whether the runtime's own calls, or a process that never pages, should go straight through.
 fn bypasses() -> bool {
-    shield::is_inside() || setup::is_read() && setup::current().is_none()
+    shield::is_inside() || seccomp::stays_local() || setup::is_read() && setup::current().is_none()
 }
 
 /// The status of one of the program's files, by the call that libc would make.
@@ -84,33 +85,6 @@ fn write_for_growth(pages: usize) -> WriteGuard<'static, Space> {
     write()
 }
 
-/// Whether the process can spare the pager a thread and a descriptor just now.
-fn can_start() -> bool {
-    // The pager would die with a `vfork` child, and take the parent's far pages along.
-    if !owner::is_current() {
-        return false;
-    }
-    // SAFETY: the calls take no pointer, and close only what they opened.
-    let spare = unsafe {
-        sys::call(libc::SYS_eventfd2, [0, int(libc::EFD_CLOEXEC)])
-            .and_then(|fd| sys::call(libc::SYS_close, [fd]))
-    };
-    if spare == Err(Errno(libc::EMFILE)) {
-        report::warn_once!(
-            "memory stays local, beyond the budget, while the program has no descriptor to spare\n  \
-             fix: raise the limit on open files (ulimit -n)"
-        );
-        return false;
-    }
-    if registry::is_forbidden() {
-        report::warn_once!(
-            "this process's memory stays local, because it can start no thread after changing the \
-             PID namespace of its children\n  fix: do the work in a child"
-        );
-    }
-    !registry::is_forbidden()
-}
-
 impl Space {
     /// Starts the pager if `pages` more accessible pages would exceed the budget.
     fn expect_growth(&mut self, pages: usize) {
@@ -120,9 +94,12 @@ impl Space {
                 || settings.resizable && bytes > RESIZABLE_FROM_BYTES
                 || tape::needs_pager()
         };
-        if self.paging.is_none() && setup::current().is_some_and(is_needed) && can_start() {
+        if self.paging.is_none()
+            && setup::current().filter(|setup| is_needed(setup)).is_some_and(readiness::can_start)
+        {
             self.start(None);
             self.take_stock(Run::ALL);
+            setup::current().inspect(|setup| readiness::keep_descriptors_for_fork(setup));
         }
     }
 
@@ -145,6 +122,7 @@ impl Space {
 
     fn start(&mut self, inheritance: Option<Inheritance>) {
         let setup = setup::current().expect("only a configured process pages");
+        readiness::ensure_messages(setup);
         let (uffd, inherits) = (setup.open_uffd(), inheritance.is_some());
         let paging = dispatch::start(setup, &uffd, inheritance);
         let kernel = Linux::new(uffd, paging.pager.features.process_madvise, None);

@@ -12,7 +12,7 @@ use super::wires::Wires;
 use super::{Pool, Server};
 use crate::interface::{cannot_fork_shared, cannot_share};
 use crate::link::{Command, Verb};
-use crate::{Connection, Heir, LaneKind, Result, SlabId};
+use crate::{Connection, Error, ErrorKind, Heir, LaneKind, Result, SlabId};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -47,15 +47,25 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
         let is_held = |copy: Copy| copy.is_complete() && is_forked(wires, copy.server());
         slabs.map(|(slab, _)| slab).find(|slab| !pool.copies(slab).iter().any(is_held))
     };
+    // The whole program waits meanwhile, so no descriptor is likely to come free.
+    let is_starved = |wires: &Wires| {
+        holders.iter().any(|&it| wires.channels[it].has_failed()) && !farmem_sys::spare::are_free(1)
+    };
     // A silent server is waited for only if it has the last copy of something.
     wires.settle(&pool, pool.timing.patience() + pool.timing.deadline, |wires| {
         let mut open = holders.iter().filter(|server| is_open(wires, server)).peekable();
         open.peek().is_none()
+            || is_starved(wires)
             || (open.all(|&it| !pool.servers[it].is_up()) && orphan(wires).is_none())
     });
     if holders.iter().any(|&server| !is_forked(&wires, server))
         && let Some(slab) = orphan(&wires)
     {
+        if is_starved(&wires) {
+            let cause = "the program had no descriptor to spare for the child's connection";
+            let fix = "raise the limit on open files (ulimit -n)";
+            return Err(Error::new(ErrorKind::Config, cause, fix));
+        }
         return Err(pool.lose_slab(slab));
     }
     // A later fork of the session would come after the parent's next releases.

@@ -1,11 +1,12 @@
 //! Macros that define exported functions which no Rust function can be: they read their return
 //! address, leave no frame, or use a calling convention of their own.
 
-/// Exports functions of one or two arguments that pass their return address to `$target` as one more.
+/// Exports functions of one to three arguments that pass their return address to `$target` as one more.
 #[macro_export]
 macro_rules! export_with_caller {
     (1, $($rest:tt)*) => { $crate::export_with_caller!(@"rsi", $($rest)*); };
     (2, $($rest:tt)*) => { $crate::export_with_caller!(@"rdx", $($rest)*); };
+    (3, $($rest:tt)*) => { $crate::export_with_caller!(@"rcx", $($rest)*); };
     (@$next:literal, $target:ident: $($name:ident),*) => {$(
         #[unsafe(naked)]
         #[unsafe(no_mangle)]

@@ -51,3 +51,41 @@ pub unsafe fn compare_exchange_pair(
     }
     [low, high]
 }
+
+/// How a seccomp filter is told that a call came by the `syscall` instruction.
+pub const AUDIT_ARCH: u32 = 0xc000_003e;
+
+/// `clone`, whose child runs `work(argument)` on the stack that ends at `stack_end`, and exits.
+///
+/// # Safety
+/// The stack is 16-byte aligned and the child's alone, and `work` suits a child with these flags.
+pub unsafe fn clone_and_run(
+    flags: usize,
+    stack_end: usize,
+    work: unsafe extern "C" fn(usize),
+    argument: usize,
+) -> isize {
+    let result;
+    // SAFETY: the caller's guarantee. The child never leaves this block.
+    unsafe {
+        asm!(
+            "syscall",
+            "test rax, rax",
+            "jnz 2f",
+            "mov rdi, r13",
+            "call r12",
+            "mov eax, {exit}",
+            "xor edi, edi",
+            "syscall",
+            "ud2",
+            "2:",
+            exit = const libc::SYS_exit,
+            inlateout("rax") libc::SYS_clone => result,
+            in("rdi") flags, in("rsi") stack_end, in("rdx") 0, in("r10") 0, in("r8") 0,
+            in("r12") work, in("r13") argument,
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}

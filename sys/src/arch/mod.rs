@@ -11,4 +11,4 @@ pub mod rseq;
 
 pub use arguments::Arguments;
 pub use instructions::compare_exchange_pair;
-pub(crate) use instructions::syscall;
+pub(crate) use instructions::{AUDIT_ARCH, clone_and_run, syscall};

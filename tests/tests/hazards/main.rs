@@ -3,7 +3,9 @@
 mod allocators;
 mod crashes;
 mod model;
+mod open_files;
 mod sanitizers;
+mod seccomp;
 mod shared;
 mod unprivileged;
 

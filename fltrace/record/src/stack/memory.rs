@@ -32,11 +32,11 @@ impl Memory {
         }
         let local = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
         let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
+        let thread = farmem_sys::int(farmem_sys::thread::current_id());
+        let args = [thread, &raw const local as usize, 1, &raw const remote as usize, 1];
         // SAFETY: `local` describes `bytes`, and the kernel checks `remote`.
-        let read = unsafe {
-            libc::process_vm_readv(libc::gettid(), &raw const local, 1, &raw const remote, 1, 0)
-        };
-        (usize::try_from(read) == Ok(bytes.len())).then_some(())
+        let read = unsafe { farmem_sys::call(libc::SYS_process_vm_readv, args) };
+        (read == Ok(bytes.len())).then_some(())
     }
 
     pub fn copy(&self, address: u64, bytes: u64) -> Option<Vec<u8>> {

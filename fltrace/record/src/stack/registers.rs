@@ -5,7 +5,7 @@
 
 use std::ffi::CString;
 use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -130,19 +130,12 @@ impl Samples {
         attributes[3] = 1 << 3 | 1 << 12; // with the address and the user's registers
         attributes[5] = 1 << 5 | 1 << 6 | 1 << 27; // not the kernel's or hypervisor's; backwards
         attributes[10] = 0b111 << 6; // rbp, rsp, rip
-        const CLOSE_ON_EXEC: u64 = 8;
+        const CLOSE_ON_EXEC: usize = 8;
+        let args =
+            [attributes.as_ptr() as usize, thread as usize, usize::MAX, usize::MAX, CLOSE_ON_EXEC];
         // SAFETY: the attributes are as long as they say, and a result that is no error is a new descriptor.
-        let event = unsafe {
-            let fd = libc::syscall(
-                libc::SYS_perf_event_open,
-                attributes.as_ptr(),
-                u64::from(thread),
-                -1i64,
-                -1i64,
-                CLOSE_ON_EXEC,
-            );
-            OwnedFd::from_raw_fd(i32::try_from(fd).ok().filter(|&fd| fd >= 0)?)
-        };
+        let event =
+            unsafe { farmem_sys::call_for_descriptor(libc::SYS_perf_event_open, args) }.ok()?;
         // The mapping keeps the event alive. Being read-only, it is overwritten when full.
         let ring = Mapping::new(event.as_raw_fd(), 0, 2 * PAGE_BYTES, libc::PROT_READ).ok()?;
         Some(Self { ring, seen_head: 0 })
