@@ -22,6 +22,7 @@ mod malloc;
 mod mappings;
 mod next;
 mod pinning;
+mod repeatable;
 mod restrictions;
 mod sizing;
 mod streams;
@@ -59,7 +60,7 @@ extern "C" fn start() {
     abi::install(&RUNTIME);
     farmem_hints::tape::install(&TAPE);
     if tape::is_on() {
-        heap::stop_decay();
+        repeatable::stop_decay();
     }
 }
 

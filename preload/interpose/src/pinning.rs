@@ -29,7 +29,7 @@ unsafe extern "C" fn pthread_create(
             space::pin(stack as usize, bytes);
         }
         let (main, argument) =
-            farmem_runtime::tape::number_thread(crate::heap::take_own_arena, main, argument);
+            farmem_runtime::tape::number_thread(crate::repeatable::take_own_arena, main, argument);
         next::pthread_create()(thread, attributes, main, argument)
     }
 }
