@@ -106,7 +106,7 @@ pub const CALLS: &[Call] = calls! {
         SYS_shmget [0, 0] SYS_shmat [BAD] SYS_shmctl [BAD] SYS_shmdt [BAD]
         SYS_sched_getaffinity [BAD] SYS_sched_setaffinity [BAD] SYS_sched_setscheduler [BAD]
         SYS_sched_getattr [BAD] SYS_sched_setattr [BAD] SYS_setpriority [BAD]
-        SYS_flock [BAD] SYS_fadvise64 [BAD] SYS_fdatasync [BAD] SYS_get_robust_list [BAD]
+        SYS_dup3 [BAD] SYS_flock [BAD] SYS_fadvise64 [BAD] SYS_fdatasync [BAD] SYS_get_robust_list [BAD]
         SYS_sysinfo [BAD] SYS_mlock [0] SYS_mremap [BAD] SYS_epoll_pwait2 [BAD] SYS_io_setup [0, BAD] SYS_io_submit [BAD] SYS_perf_event_open [BAD];
 };
 

@@ -164,6 +164,8 @@ fn copy(from: &mut File, to: &mut File) -> io::Result<()> {
         end = seek(from.as_raw_fd(), start, libc::SEEK_HOLE)?;
         let position = SeekFrom::Start(start as u64);
         from.seek(position).and(to.seek(position))?;
-        io::copy(&mut from.take((end - start) as u64), to)?;
+        // As a trait object, it is copied by `read` and `write`, which any seccomp filter allows.
+        let data: &mut dyn Read = &mut from.take((end - start) as u64);
+        io::copy(data, to)?;
     }
 }

@@ -102,7 +102,7 @@ fn largest_file_bytes() -> u64 {
     let mut limit = libc::rlimit { rlim_cur: u64::MAX, rlim_max: 0 };
     // SAFETY: `limit` is valid for the write.
     let _ = unsafe {
-        sys::call(libc::SYS_getrlimit, [libc::RLIMIT_FSIZE as usize, &raw mut limit as usize])
+        sys::call(libc::SYS_prlimit64, [0, libc::RLIMIT_FSIZE as usize, 0, &raw mut limit as usize])
     };
     limit.rlim_cur
 }
