@@ -2,7 +2,7 @@
 
 use super::setup::Setup;
 use crate::glibc::loader;
-use farmem_sys::{self as sys, registry, shield};
+use farmem_sys::{self as sys, registry, seccomp, shield};
 use std::ffi::{CStr, c_void};
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::SeqCst;
@@ -31,6 +31,9 @@ pub fn spawn(
         };
         life();
         std::ptr::null_mut()
+    }
+    if seccomp::stays_local() {
+        return Err(sys::Errno(libc::EPERM));
     }
     let life: *mut Life = Box::into_raw(Box::new((name, Box::new(life))));
     let mut bytes = STACK_BYTES;
