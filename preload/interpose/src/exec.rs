@@ -106,6 +106,9 @@ pub unsafe fn admit(program: Program, variables: usize) -> bool {
         } else if warned::is_first(&obstacle.cause) {
             report::warn(format_args!("warning: {obstacle}"));
         }
+        if !run.strict {
+            farmem_runtime::job::expect_out_of_reach();
+        }
         !run.strict
     })
 }

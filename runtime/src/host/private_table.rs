@@ -6,9 +6,14 @@ use farmem_uffd::sys::{self, int};
 
 /// Gives the calling thread a table of its own, holding only the sheltered descriptors.
 pub fn enter() {
+    enter_with(descriptors::next_exposed);
+}
+
+/// As [`enter`], holding only what `next_kept` finds from each number upwards.
+pub fn enter_with(next_kept: impl Fn(i32) -> Option<i32>) {
     let mut from = 0;
     loop {
-        let kept = descriptors::next_exposed(from);
+        let kept = next_kept(from);
         if kept != Some(from) {
             let args = [
                 int(from),

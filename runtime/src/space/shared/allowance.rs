@@ -5,6 +5,7 @@
 
 use super::census;
 use crate::host::setup;
+use crate::job;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
@@ -29,11 +30,7 @@ pub struct Allowance {
 
 impl Allowance {
     pub fn now() -> Option<Self> {
-        let Some(farmem_settings::Limit::Bytes(bytes)) = setup::current()?.job_settings.limit
-        else {
-            return None;
-        };
-        Some(Self { limit_bytes: crate::fit(bytes) })
+        Some(Self { limit_bytes: crate::fit(job::limit_bytes()?) })
     }
 
     pub fn bytes(self) -> usize {
@@ -75,5 +72,10 @@ impl Allowance {
 }
 
 fn job_total(own_bytes: usize) -> usize {
-    own_bytes
+    crate::fit(job::claim_shmem(own_bytes as u64))
+}
+
+/// Leaves what a forked child inherits to its parent's count.
+pub fn descend() {
+    CLAIMED_BYTES.store(0, Relaxed);
 }

@@ -68,6 +68,7 @@ pub fn stands_for_memfd(status: &libc::stat) -> bool {
 /// A store to a page that the disk has no room for raises `SIGBUS`, so their blocks are taken now if
 /// the program `reserves` its memory, and if that leaves the disk an eighth of its room.
 pub fn grow(fd: i32, growth: Range<usize>, reserves: bool) {
+    crate::job::note_spilled_shmem();
     if let Some(statistics) = setup::current().and_then(|setup| setup.statistics_file.as_ref()) {
         statistics.add_figure(Figure::SharedSpilledBytes, growth.len() as u64);
     }
