@@ -19,25 +19,25 @@ fn exhaustion(job: &Job) -> Option<String> {
     let pagers = || job.members().filter(|slot| slot.is_paging.is_set());
     let stuck: i64 = pagers().filter(|it| it.is_store_full.is_set()).map(|it| it.held.get()).sum();
     let others = || pagers().filter(|slot| !slot.is_store_full.is_set());
-    let locked: i64 = others().map(|slot| slot.unevictable.get()).sum();
     let floors: i64 = others().map(|slot| slot.held.get().min(FLOOR_BYTES)).sum();
     let (unpageable, shmem) = (header.unpageable.get(), header.shmem.get());
     // The kernel kills without notice, so growth that will reach the limit before the next round counts.
     let growth = (unpageable - header.unpageable_average.get()).clamp(0, limit / 2) / 4;
-    let fixed = unpageable + locked + stuck + floors;
+    let fixed = unpageable + stuck + floors;
     let is_exhausted = match source {
         _ if header.is_unlimited.is_set() => false,
         Source::Cgroup => fixed + growth > limit - margin_bytes(limit) / 2,
         Source::User => fixed > limit,
         // Other programs may be the cause, and the job's floors are little to the machine.
-        _ => fixed > LARGE_CLAIM_BYTES && header.capacity.get() < locked + stuck - MIB,
+        _ => fixed > LARGE_CLAIM_BYTES && header.capacity.get() < stuck - MIB,
     };
     if !is_exhausted || !job.history().warned_of_exhaustion.replace(0, 1) {
         return None;
     }
 
     job.history().peak_unpageable.raise(fixed);
-    let shmem = shmem.min(unpageable);
+    let locked = pagers().map(|slot| slot.unevictable.get()).sum::<i64>().min(unpageable);
+    let shmem = shmem.min(unpageable - locked);
     let causes = [
         (
             stuck,
@@ -47,7 +47,7 @@ fn exhaustion(job: &Job) -> Option<String> {
         (locked, "is locked or pinned", "have the program lock less memory"),
         (shmem, "is shared memory or files in a tmpfs", "keep those files on a disk"),
         (
-            unpageable - shmem + floors,
+            unpageable - locked - shmem + floors,
             "is stacks, static data, programs out of reach and the kernel's own",
             "run fewer processes at once, and use dynamic builds of large programs",
         ),

@@ -21,10 +21,7 @@ pub fn record(job: &Job, survey: &Survey<'_>) {
     let compressed_ram = survey.sum(|entry| entry.slot.compressed_ram.get());
     history.peak_total.raise(header.local.get() - compressed_ram + far.iter().sum::<i64>());
     history.peak_local.raise(header.local.get());
-    let locked = survey.sum(|entry| entry.slot.unevictable.get());
-    history
-        .peak_unpageable
-        .raise(header.unpageable.get().min(header.unpageable_average.get()) + locked);
+    history.peak_unpageable.raise(header.unpageable.get().min(header.unpageable_average.get()));
     history.peak_far.iter().zip(far).for_each(|(peak, bytes)| peak.raise(bytes));
 
     let window_ms = history.window_ms.age_ms();

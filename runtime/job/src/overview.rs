@@ -79,12 +79,11 @@ impl Job {
         let (header, history) = (self.header(), self.history());
         let get = |value: &crate::layout::Value| unsigned(value.get());
         let elapsed_ms = unsigned(history.started_ms.age_ms());
-        let locked: u64 = self.members().map(|slot| get(&slot.unevictable)).sum();
         let stalled_ms = history.stalled_ms.get() + history::stalled_in_window_ms(self);
         Overview {
             limit: self.limit(),
             local: get(&header.local),
-            unpageable: get(&header.unpageable) + locked,
+            unpageable: get(&header.unpageable),
             far: Places::from_array(history::far_bytes(self)),
             charged: unsigned(self.members().map(crate::layout::Slot::charge).sum()),
             members: self.members().count(),

@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Report {
     /// All that counts against the allowance.
     pub held: u64,
-    /// The part of that which cannot leave.
+    /// Local pages that do not count against it, because they cannot leave.
     pub unevictable: u64,
     /// Local pages that do not count against it, because a fork shares them and a write would trap.
     pub shared: u64,

@@ -36,8 +36,9 @@ impl<'a> Survey<'a> {
             }
             for entry in family {
                 let standing = &mut entry.standing;
-                let most = if standing.is_paging { standing.held } else { standing.allowance };
-                standing.held = (entry.anonymous - entry.shared).clamp(0, most.max(0));
+                // The kernel's figure is the fresher, but includes stacks and static data.
+                let pageable = entry.anonymous - entry.shared - entry.slot.unevictable.get();
+                standing.held = pageable.clamp(0, standing.held.max(standing.allowance).max(0));
             }
         }
         Self(entries)
@@ -84,7 +85,7 @@ impl<'a> Entry<'a> {
         let responds = (now_ms - slot.heartbeat_ms.get()).abs() < SILENCE_MS;
         let floor = match is_paging {
             true if !responds || slot.is_store_full.is_set() => held,
-            true => slot.unevictable.get() + FLOOR_BYTES,
+            true => FLOOR_BYTES,
             false if responds && slot.can_start.is_set() => FLOOR_BYTES.min(allowance),
             false => allowance,
         };
