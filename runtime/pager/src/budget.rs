@@ -17,6 +17,15 @@ pub trait Budget: Sync {
     /// began above the allowance.
     fn report(&self, _usage: &Usage) {}
 
+    /// How much may stay local of the pages that a fork shares. `None` once no relative is left, and
+    /// they then count against the allowance again.
+    fn shared_allowance_bytes(&self) -> Option<usize> {
+        None
+    }
+
+    /// Hears that so many shared bytes are about to count against the allowance again.
+    fn note_unshared(&self, _bytes: usize) {}
+
     /// How soon the pager must look at the allowance again, though nothing faults.
     fn review_period(&self) -> Duration {
         Duration::MAX
@@ -33,6 +42,10 @@ pub struct Usage {
     pub resident_bytes: usize,
     /// Its pages that cannot leave. They are not part of `held_bytes`.
     pub unevictable_bytes: usize,
+    /// Its pages that a fork shares. They are not part of `held_bytes` either.
+    pub shared_bytes: usize,
+    /// Its pages that are both local and in the store.
+    pub duplicate_bytes: usize,
     /// Its pages that the store holds, some of which are local too.
     pub far_bytes: usize,
     /// Whether the store has refused more pages.

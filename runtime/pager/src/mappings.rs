@@ -1,10 +1,10 @@
 //! Following changes to the address space. Every caller holds its write lock.
 
 use crate::account::Credit;
-use crate::kernel::Kernel;
+use crate::kernel::{Kernel, Scope};
 use crate::pager::Pager;
 use farmem_pages::regions::{Exit, Regions};
-use farmem_pages::{Page, Run, State};
+use farmem_pages::{PAGE_BYTES, Page, Run, State};
 use farmem_policy::eviction::{Admission, Contents, Shard};
 
 /// The pages that the kernel is asked about at once.
@@ -98,6 +98,35 @@ impl Pager {
         });
     }
 
+    /// Stops counting the resident pages that a fork shares against the budget, and gives their bytes.
+    /// Writes to them trap from now on, since each would make a copy. Without `only`, all are shared.
+    pub fn share(&self, scope: Scope<'_>, mut only: Option<&mut dyn FnMut(Page) -> bool>) -> usize {
+        let (residents, mut chosen) = (&self.ledger.residents, Vec::<Run>::new());
+        let before = residents.sum().shared_pages;
+        let mut is_shared = |page: Page| {
+            let Some(only) = &mut only else { return true };
+            let is_chosen = only(page);
+            match chosen.last_mut() {
+                Some(last) if is_chosen && last.end == page => last.end = page + 1,
+                _ => chosen.extend(is_chosen.then(|| Run::new(page, 1))),
+            }
+            is_chosen
+        };
+        self.change(|change| {
+            residents
+                .shards()
+                .for_each(|number| change.shard(number, |it| it.share(&mut is_shared)));
+        });
+        for run in if only.is_some() { chosen } else { vec![Run::ALL] } {
+            for (part, _) in
+                scope.regions.within(run).filter(|(_, traits)| traits.exit() != Exit::None)
+            {
+                protect_parts(scope.kernel, part);
+            }
+        }
+        (residents.shared_pages() - before) * PAGE_BYTES
+    }
+
     /// Adjusts a ledger that came from the parent of a forked child.
     pub fn descend(&self) {
         self.ledger.slots.descend();
@@ -106,6 +135,17 @@ impl Pager {
                 change.shard(number, |shard| self.free_slots(shard.descend()));
             }
         });
+    }
+}
+
+/// Before Linux 6.4, one request cannot span two of the kernel's mappings.
+fn protect_parts(kernel: &dyn Kernel, run: Run) {
+    if kernel.protect(run.extent()).is_err()
+        && run.len() > 1
+        && kernel.protect(run.take(1).extent()).is_ok()
+    {
+        protect_parts(kernel, run.take(run.len() / 2));
+        protect_parts(kernel, run.skip(run.len() / 2));
     }
 }
 

@@ -252,7 +252,7 @@ impl Pager {
             (
                 &status.resident_bytes,
                 Counter::PeakResidentBytes,
-                sum.evictable_pages + sum.held_pages,
+                sum.evictable_pages + sum.held_pages + sum.shared_pages,
             ),
             (&status.far_bytes, Counter::PeakFarBytes, slots.used()),
             (&status.locked_bytes, Counter::PeakLockedBytes, sum.held_pages),
@@ -274,6 +274,8 @@ impl Pager {
             held_bytes: self.account.drawn_pages() * PAGE_BYTES + self.overhead_bytes(),
             resident_bytes: sum.evictable_pages * PAGE_BYTES,
             unevictable_bytes: sum.held_pages * PAGE_BYTES,
+            shared_bytes: sum.shared_pages * PAGE_BYTES,
+            duplicate_bytes: sum.duplicate_pages * PAGE_BYTES,
             far_bytes: far_pages * PAGE_BYTES,
             store_is_full: self.store_is_full(),
             faults: status[Counter::FaultsUnhinted].load(Relaxed)

@@ -16,22 +16,44 @@ use std::sync::atomic::Ordering::Relaxed;
 #[repr(align(128))]
 struct Cell {
     shard: TimedMutex<Shard>,
-    summary: [AtomicUsize; 5],
+    summary: [AtomicUsize; 7],
 }
 
 impl Cell {
     fn publish(&self, it: Summary) {
         let oldest_at = it.oldest_at.map_or(usize::MAX, usize::from);
-        let figures =
-            [it.evictable_pages, it.held_pages, it.unhinted_pages, it.metadata_bytes, oldest_at];
+        let figures = [
+            it.evictable_pages,
+            it.held_pages,
+            it.unhinted_pages,
+            it.metadata_bytes,
+            oldest_at,
+            it.shared_pages,
+            it.duplicate_pages,
+        ];
         self.summary.iter().zip(figures).for_each(|(cell, figure)| cell.store(figure, Relaxed));
     }
 
     fn summary(&self) -> Summary {
-        let [evictable_pages, held_pages, unhinted_pages, metadata_bytes, oldest_at] =
-            self.summary.each_ref().map(|cell| cell.load(Relaxed));
+        let [
+            evictable_pages,
+            held_pages,
+            unhinted_pages,
+            metadata_bytes,
+            oldest_at,
+            shared_pages,
+            duplicate_pages,
+        ] = self.summary.each_ref().map(|cell| cell.load(Relaxed));
         let oldest_at = oldest_at.try_into().ok();
-        Summary { evictable_pages, held_pages, unhinted_pages, metadata_bytes, oldest_at }
+        Summary {
+            evictable_pages,
+            held_pages,
+            unhinted_pages,
+            metadata_bytes,
+            oldest_at,
+            shared_pages,
+            duplicate_pages,
+        }
     }
 }
 
@@ -42,6 +64,7 @@ pub struct Residents {
     /// As of the last `sum`.
     resident_pages: AtomicUsize,
     unhinted_pages: AtomicUsize,
+    shared_pages: AtomicUsize,
 }
 
 impl Residents {
@@ -49,13 +72,14 @@ impl Residents {
         let shard = |number| Shard::new(table, fit(number), settings.policy, settings.lru_lists);
         let cell =
             |number| Cell { shard: TimedMutex::new(shard(number)), summary: Default::default() };
-        let (clock, resident_pages, unhinted_pages) = Default::default();
+        let (clock, resident_pages, unhinted_pages, shared_pages) = Default::default();
         Self {
             table,
             cells: (0..shards).map(cell).collect(),
             clock,
             resident_pages,
             unhinted_pages,
+            shared_pages,
         }
     }
 
@@ -96,12 +120,27 @@ impl Residents {
         for part in self.cells.iter().map(Cell::summary) {
             sum.evictable_pages += part.evictable_pages;
             sum.held_pages += part.held_pages;
+            sum.shared_pages += part.shared_pages;
+            sum.duplicate_pages += part.duplicate_pages;
             sum.unhinted_pages += part.unhinted_pages;
             sum.metadata_bytes += part.metadata_bytes;
         }
         self.resident_pages.store(sum.evictable_pages, Relaxed);
         self.unhinted_pages.store(sum.unhinted_pages, Relaxed);
+        self.shared_pages.store(sum.shared_pages, Relaxed);
         sum
+    }
+
+    /// The pages that a fork shares, as of the last `sum`.
+    pub fn shared_pages(&self) -> usize {
+        self.shared_pages.load(Relaxed)
+    }
+
+    /// The shard that has most of them.
+    pub fn most_shared(&self) -> u16 {
+        self.shards()
+            .max_by_key(|&it| self.cells[usize::from(it)].summary().shared_pages)
+            .unwrap_or(0)
     }
 
     /// Moves the eviction clock on for `pages` that leave, and gives its reading.
@@ -181,6 +220,13 @@ impl Picker<'_> {
             let contents = self.residents.with(node.shard, self.credit, |shard| shard.remove(node));
             self.victims.push(Victim { page, contents, movable: exit == Exit::Move, protected });
         }
+    }
+
+    /// Takes up to `most` of the pages that a fork shares.
+    pub(crate) fn take_shared(&mut self, most: usize) {
+        self.residents.with(self.residents.most_shared(), self.credit, |shard| {
+            shard.choose_shared(self.regions, self.count.min(most), self.victims);
+        });
     }
 
     /// Fills the batch in the policy's order. A page that `spare` is true of goes round again, so it

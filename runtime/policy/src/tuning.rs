@@ -23,6 +23,10 @@ pub mod budget {
     pub const SPARE_BATCHES: usize = 2;
     /// A worker draws at least this much room at once, so that few faults touch the shared count.
     pub const CREDIT_PAGES: usize = 8;
+    /// A write to a page that a fork shares copies at most this many, if it follows on from as many.
+    pub const COPY_AHEAD_PAGES: usize = 64;
+    /// Shared pages are taken back this many at a time, between rounds of faults.
+    pub const UNSHARE_PAGES: usize = 2048;
     /// One more worker of each kind may start for each so many bytes of the budget.
     pub const BYTES_A_WORKER: usize = 4 << 20;
     /// The program keeps this fraction of the budget, whatever the pager's own needs.

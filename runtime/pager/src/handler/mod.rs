@@ -165,6 +165,7 @@ impl FaultHandler {
             self.planner.look_ahead(&mut self.worker, scope, fault, marker);
         }
         self.read_ahead.note_arrays(self.worker.installs.arrays.drain(..));
+        progressed |= self.is_first && self.worker.follow_sharing(scope);
         if now - self.activity.upkept_at > UPKEEP_PERIOD {
             self.upkeep(scope, now);
         }

@@ -32,7 +32,7 @@ impl FaultHandler {
                 {
                     self.worker.pager().count(Counter::FaultsWriteProtect, 1);
                 }
-                self.worker.unprotect(scope, page)
+                self.worker.make_room_to_copy(scope, page) && self.worker.unprotect(scope, page)
             }
             State::Resident { .. } => self.worker.confirm(scope, page),
         };

@@ -228,7 +228,7 @@ impl Worker {
 }
 
 /// Gives this process its own copy of the unprotected pages that it still shares after a `fork`.
-fn unshare(kernel: &dyn Kernel, extent: Extent) {
+pub(super) fn unshare(kernel: &dyn Kernel, extent: Extent) {
     let mut present = [0_u8; MAX_RUN_PAGES as usize];
     let _ = kernel.find_present(extent, &mut present);
     let bytes = present.iter().take_while(|&&present| present == 1).count() * PAGE_BYTES;

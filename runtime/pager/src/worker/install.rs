@@ -216,11 +216,10 @@ impl Worker {
     }
 
     fn mark_dirty(&mut self, node: NodeId) {
-        let slot = self
-            .pager
-            .ledger
-            .residents
-            .with(node.shard, &mut self.credit, |it| it.mark_dirty(node));
+        let slot = self.pager.ledger.residents.with(node.shard, &mut self.credit, |it| {
+            it.unshare(node);
+            it.mark_dirty(node)
+        });
         self.pager.free_slots(slot);
     }
 

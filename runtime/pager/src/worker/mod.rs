@@ -9,6 +9,7 @@ mod install;
 mod reads;
 mod reclaim;
 mod room;
+mod sharing;
 mod staging;
 
 pub use reads::{FetchRequest, Urgency};

@@ -10,6 +10,8 @@ pub const POLICY_LISTS: u8 = 8;
 pub const PASSING: u8 = POLICY_LISTS;
 /// The list of pages that cannot leave, which do not count against the budget.
 pub const HELD: u8 = PASSING + 1;
+/// The list of pages that a fork shares. They count against the job once, and not against the budget.
+pub const SHARED: u8 = HELD + 1;
 
 const NONE: u32 = u32::MAX;
 const CHUNK_NODES: usize = 512;
@@ -82,7 +84,7 @@ struct List {
 
 pub struct Lists {
     chunks: Vec<Chunk>,
-    lists: [List; HELD as usize + 1],
+    lists: [List; SHARED as usize + 1],
     /// The nodes that have ever been used, and a chain through `newer` of those that are free.
     made: u32,
     unused: u32,
@@ -90,6 +92,8 @@ pub struct Lists {
     dirtied_to: u32,
     len: usize,
     unhinted: usize,
+    /// The pages that have a slot too.
+    pub duplicates: usize,
     metadata_bytes: usize,
     depth: u8,
     /// The eviction clock, as last told.
@@ -104,12 +108,13 @@ impl Lists {
     pub fn new() -> Self {
         Self {
             chunks: Vec::new(),
-            lists: [List { oldest: NONE, newest: NONE, len: 0 }; HELD as usize + 1],
+            lists: [List { oldest: NONE, newest: NONE, len: 0 }; SHARED as usize + 1],
             made: 0,
             unused: NONE,
             dirtied_to: 0,
             len: 0,
             unhinted: 0,
+            duplicates: 0,
             metadata_bytes: 0,
             depth: 0,
             clock: 0,
@@ -128,7 +133,7 @@ impl Lists {
 
     /// The pages that count against the budget.
     pub fn evictable(&self) -> usize {
-        self.len - self.len_of(HELD)
+        self.len - self.len_of(HELD) - self.len_of(SHARED)
     }
 
     pub fn len_of(&self, list: u8) -> usize {
@@ -212,6 +217,7 @@ impl Lists {
             Node { page_and_clock: page.0, slot, tracking, merit: lives, depth, ..Node::default() };
         self.link(id, list);
         self.len += 1;
+        self.duplicates += usize::from(contents != Contents::Dirty);
         id
     }
 
@@ -246,19 +252,25 @@ impl Lists {
         *self.node_mut(id) = Node { newer: self.unused, ..Node::default() };
         self.unused = id;
         self.len -= 1;
+        self.duplicates -= usize::from(contents != Contents::Dirty);
         if self.len == 0 && self.chunks.len() > 1 {
             *self = Self { depth: self.depth, clock: self.clock, ..Self::new() };
         }
         contents
     }
 
+    /// Whether the page is known to be clean only because writes to it trap.
+    pub fn relies_on_protection(&self, id: u32) -> bool {
+        matches!(self.node(id).tracking, Tracking::Protected)
+    }
+
     /// Declares the page dirty, and gives the slot that it had.
     pub fn mark_dirty(&mut self, id: u32) -> Option<Slot> {
         let node = self.node_mut(id);
-        match std::mem::take(&mut node.tracking) {
-            Tracking::Dirty => None,
-            _ => Some(Slot(node.slot)),
-        }
+        let was_dirty = matches!(std::mem::take(&mut node.tracking), Tracking::Dirty);
+        let slot = (!was_dirty).then_some(Slot(node.slot));
+        self.duplicates -= usize::from(!was_dirty);
+        slot
     }
 
     /// Declares the pages of the next `nodes` nodes dirty, in rotation, and gives their slots.

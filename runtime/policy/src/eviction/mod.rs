@@ -8,6 +8,7 @@ mod chooser;
 mod lists;
 mod refaults;
 mod scan;
+mod sharing;
 
 pub use chooser::Admission;
 pub use lists::Contents;
@@ -18,7 +19,7 @@ use chooser::Chooser;
 use farmem_pages::regions::{Exit, Regions};
 use farmem_pages::{NodeId, Page, PageTable, Run, Slot, State, fit};
 use farmem_settings::Policy;
-use lists::{HELD, Lists, PASSING};
+use lists::{HELD, Lists, PASSING, SHARED};
 use scan::ScanDetector;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -61,6 +62,10 @@ pub struct Summary {
     pub evictable_pages: usize,
     /// Its pages that cannot.
     pub held_pages: usize,
+    /// Its pages that a fork shares, which are in neither count.
+    pub shared_pages: usize,
+    /// Its pages that the store has too.
+    pub duplicate_pages: usize,
     /// Its pages that no hint has touched.
     pub unhinted_pages: usize,
     /// The memory that it takes.
@@ -133,6 +138,8 @@ impl Shard {
         Summary {
             evictable_pages: self.lists.evictable(),
             held_pages: self.lists.len_of(HELD),
+            shared_pages: self.lists.len_of(SHARED),
+            duplicate_pages: self.lists.duplicates,
             unhinted_pages: self.lists.unhinted(),
             metadata_bytes: self.lists.metadata_bytes(),
             oldest_at: next.map(|id| self.lists.joined_at(id)),
@@ -243,6 +250,8 @@ impl Shard {
     /// Records that a resident page has another address.
     pub fn relocate(&mut self, node: NodeId, page: Page) {
         self.lists.set_page(node.index, page);
+        // The kernel may have dropped its protection.
+        self.unshare(node);
     }
 
     /// Records whether a page cannot leave.
