@@ -17,7 +17,7 @@ use std::process::ExitCode;
 #[command(name = "farmem", version, after_help = "Try: farmem run --summary -- sort big.txt")]
 enum Farmem {
     /// Run a job inside its memory limit, keeping what does not fit far away
-    Run(run::Arguments),
+    Run(Box<run::Arguments>),
     /// Show what this machine allows, and the narrowest fix for the rest
     Doctor(doctor::Arguments),
     /// Watch the jobs and programs that run under farmem

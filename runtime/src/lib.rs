@@ -9,6 +9,7 @@
 //! | [`space`] | The `mmap` family, and starting the pager |
 //! | [`hinted`] | What hinted programs call |
 //! | `dispatch` | The pager's threads |
+//! | [`job`] | Sharing one limit with the other processes of a job |
 //! | `host` | What is read when the library loads |
 //! | `planning`, [`tape`], `recording` | What the pager is to read ahead, and who records its faults |
 //! | `address_space`, `paging` | The lock, and what it guards |
@@ -22,6 +23,7 @@ mod dispatch;
 pub mod glibc;
 pub mod hinted;
 mod host;
+pub mod job;
 mod paging;
 mod planning;
 pub mod process;

@@ -51,7 +51,6 @@ pub struct Paging {
 
 impl Paging {
     /// Has the pager look at its allowance now.
-    #[allow(dead_code)]
     pub fn nudge(&self) {
         self.wakeup.for_handlers.store(true, SeqCst);
         self.wakeup.wake_supplier();

@@ -259,8 +259,12 @@ impl Slot {
             libc::timespec { tv_sec: timeout_ms / 1000, tv_nsec: timeout_ms % 1000 * 1_000_000 };
         let (word, timeout) = (self.bell.as_ptr() as usize, &raw const timeout as usize);
         // SAFETY: both pointers outlive the call.
-        let _ = unsafe {
+        let outcome = unsafe {
             call(libc::SYS_futex, [word, int(libc::FUTEX_WAIT), rings as usize, timeout])
         };
+        // A seccomp filter may allow only private futexes.
+        if outcome == Err(farmem_sys::Errno(libc::EPERM)) {
+            std::thread::sleep(std::time::Duration::from_millis(timeout_ms.unsigned_abs()));
+        }
     }
 }

@@ -190,6 +190,11 @@ impl Member {
         self.lease.set_inherited(true);
     }
 
+    /// Gives up the slot. What the process holds then counts as memory that cannot be paged.
+    pub fn retire(&self) {
+        self.slot.token.replace(self.lease.token, 0);
+    }
+
     /// Whether it has started to page.
     pub fn is_paging(&self) -> bool {
         self.slot.is_paging.is_set()

@@ -19,6 +19,7 @@ mod supply;
 use crate::address_space::{FRAMES_REUSABLE, GATE, PAGES};
 use crate::host::setup::Setup;
 use crate::host::{private_table, threads};
+use crate::job::JobBudget;
 use crate::paging::{HandlerState, Paging};
 use crate::statistics::Statistics;
 use crate::{planning, recording};
@@ -103,11 +104,12 @@ fn prepare(
     let Connection { store, lane } = connection.unwrap_or_else(|error| report::fatal(error));
 
     let statistics = leak(Statistics::new(setup.statistics_file.as_ref(), settings.local_bytes));
+    let budget = leak(JobBudget::new(statistics));
     let observer = leak(supply::Events::default());
     let config = Config {
         settings,
         embedded,
-        budget: statistics,
+        budget,
         observer,
         victim_planner: planning::victim_planner(),
         status: statistics.status,
@@ -118,6 +120,7 @@ fn prepare(
     if inherits {
         pager.descend();
     }
+    budget.serve(pager);
     recording::pager_started();
 
     let handlers = if planning::is_serial() { 1 } else { cpus };

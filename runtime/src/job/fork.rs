@@ -1,7 +1,7 @@
 //! Making room in the job for a forked child, before it exists.
 
 use super::{JOB, member, set_member, threads};
-use crate::space;
+use crate::address_space::{self, Space};
 use farmem_job::Member;
 use std::cell::Cell;
 use std::mem::ManuallyDrop;
@@ -14,13 +14,16 @@ fn take_child() -> Option<Member> {
 }
 
 /// Takes the child's slot and credit. It may wait for pagers to evict, this process's included.
-pub fn prepare() {
+pub fn prepare(mapped_bytes: fn(&Space) -> u64, start_pager: fn(&mut Space, u64)) {
+    if farmem_sys::seccomp::stays_local() {
+        return;
+    }
     let Some(parent) = member() else { return JOB.get().map_or((), farmem_job::Job::admit) };
-    let mut space = space::write();
+    let mut space = address_space::write();
     let Some(child) = parent.reserve_child() else { return };
-    let mapped_bytes = space.mapped_bytes();
+    let mapped_bytes = mapped_bytes(&space);
     if space.pager().is_none() && !child.claim(mapped_bytes) {
-        space.start_if_able(mapped_bytes);
+        start_pager(&mut space, mapped_bytes);
     }
     let is_paging = space.pager().is_some();
     drop(space);

@@ -2,14 +2,19 @@
 //!
 //! The membership changes only under the address space's write lock, and every caller is shielded.
 
+mod budget;
 pub(crate) mod fork;
 mod threads;
 
+pub(crate) use budget::JobBudget;
 pub(crate) use threads::stop_threads;
 
+use crate::address_space;
+use crate::host::{owner, setup};
 use farmem_job::{Job, Member};
+use farmem_pager::Pager;
 use farmem_settings::stats::{Figure, StatsFile};
-use farmem_settings::{Limit, var};
+use farmem_settings::var;
 use farmem_sys::descriptors::Sheltered;
 use farmem_sys::report;
 use std::os::fd::AsRawFd;
@@ -21,7 +26,13 @@ static JOB: OnceLock<Job> = OnceLock::new();
 static MEMBER: AtomicPtr<Member> = AtomicPtr::new(std::ptr::null_mut());
 
 /// Finds the job as the library loads, or begins one, and waits until it has room for a process.
-pub(crate) fn attach(limit: Option<Limit>) {
+/// `start_pager` is called, on a thread of its own, if the job asks for that.
+pub(crate) fn attach(start_pager: fn()) {
+    if threads::START_PAGER.set(start_pager).is_err() {
+        return;
+    }
+    count(Figure::ProgramsManaged);
+    let limit = setup::current().and_then(|setup| setup.job_settings.limit);
     let number = std::env::var(var::JOB).ok().and_then(|number| number.parse().ok());
     let inherited = number.and_then(Job::inherit);
     let job = match inherited.filter(|job| limit.is_none() || !job.is_left_by_caller()) {
@@ -62,7 +73,7 @@ fn set_member(member: Option<Member>) {
 /// The membership, which is taken now if need be.
 fn join() -> Option<&'static Member> {
     // A `vfork` child would leave its parent with a slot under the wrong process id.
-    if member().is_none() && crate::process::owner::is_current() {
+    if member().is_none() && owner::is_current() {
         set_member(Member::join(JOB.get()?));
     }
     member()
@@ -73,7 +84,7 @@ fn count(figure: Figure) {
 }
 
 fn statistics_file() -> Option<&'static StatsFile> {
-    crate::process::setup::current()?.statistics_file.as_ref()
+    setup::current()?.statistics_file.as_ref()
 }
 
 /// Whether the job has room for this process to touch `mapped_bytes` without a pager.
@@ -111,9 +122,26 @@ pub(crate) fn start_paging() {
     member().map(threads::start_agent);
 }
 
+/// Whether, under a limit, another process lives that may share pages with this one since a fork.
+pub(crate) fn has_relatives() -> bool {
+    limit_bytes().is_some() && member().is_some_and(|member| !member.is_alone())
+}
+
+/// Tells the job that `pager` has shared pages, of which it had `held_bytes` in its allowance.
+pub(crate) fn note_shared(pager: &Pager, held_bytes: usize) {
+    member().inspect(|member| member.note_shared(held_bytes as u64));
+    pager.config.budget.report(&pager.usage());
+}
+
 /// Starts the threads again that a process without a pager needs, after they were stopped.
 pub(crate) fn resume() {
     member().filter(|it| !it.is_paging() && it.needs_standby()).map(threads::stand_by);
+}
+
+/// Gives the job back its credit, because this process stays local from now on.
+pub(crate) fn retire() {
+    member().map(Member::retire);
+    set_member(None);
 }
 
 /// Notes a program that is about to be executed, and that farmem cannot reach.
@@ -126,7 +154,7 @@ pub fn expect_out_of_reach() {
 /// for the whole job.
 pub(crate) fn claim_shmem(bytes: u64) -> u64 {
     let member = member().or_else(|| {
-        let _space = crate::space::write();
+        let _space = address_space::write();
         join()
     });
     member.map_or(bytes, |member| member.claim_shmem(bytes))

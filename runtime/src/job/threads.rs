@@ -5,11 +5,12 @@
 //! process that has no pager to start one.
 
 use super::{JOB, statistics_file};
-use crate::process::{owner, private_table, setup, threads};
-use crate::space;
+use crate::address_space;
+use crate::host::{owner, private_table, setup, threads};
 use farmem_job::{Agent, Member};
 use farmem_sys::{futex, registry, report, thread};
 use std::os::fd::AsRawFd;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
@@ -17,6 +18,7 @@ use std::time::{Duration, Instant};
 /// How often a process without a pager is checked for having only these threads left.
 const ALONE_PERIOD: Duration = Duration::from_millis(200);
 
+pub(super) static START_PAGER: OnceLock<fn()> = OnceLock::new();
 static HAS_AGENT: AtomicBool = AtomicBool::new(false);
 static HAS_STANDBY: AtomicBool = AtomicBool::new(false);
 static MUST_START: AtomicU32 = AtomicU32::new(0);
@@ -71,7 +73,13 @@ fn run_agent(member: &'static Member) {
     let (mut agent, mut checked) = (Agent::new(member, memfd), Instant::now());
     while !registry::must_stop() {
         let orders = agent.step();
-        follow_pager(member);
+        if orders.review
+            && let space = address_space::read()
+            && let Some(paging) = space.paging()
+        {
+            paging.pager.config.budget.report(&paging.pager.usage());
+            paging.nudge();
+        }
         orders.warning.map(report::warn);
         if orders.start_pager && MUST_START.swap(1, SeqCst) == 0 {
             futex::wake(&MUST_START);
@@ -91,24 +99,9 @@ fn run_standby() {
     while MUST_START.load(SeqCst) == 0 {
         futex::wait(&MUST_START, 0, None);
     }
-    space::start_on_request();
+    START_PAGER.get().inspect(|start| start());
     // The registry counts this thread for as long as the others live.
     loop {
         futex::wait(&MUST_START, 1, None);
     }
-}
-
-/// Keeps the pager's budget at the member's allowance.
-fn follow_pager(member: &Member) {
-    use std::sync::atomic::Ordering::Relaxed;
-    let Some(pager) = space::try_pager() else { return };
-    let status = pager.statistics.status;
-    let mut report = farmem_job::Report::default();
-    report.held = status.resident_bytes.load(Relaxed);
-    report.far.servers = status.far_bytes.load(Relaxed);
-    member.report(&report);
-    if report.held + (3 << 20) > member.allowance_bytes() {
-        member.request(1 << 20);
-    }
-    status.budget_bytes.store(member.allowance_bytes().min(pager.settings.local_bytes), Relaxed);
 }

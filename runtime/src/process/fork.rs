@@ -13,6 +13,7 @@ use super::{foreign_malloc, local_heap, owner, report, shield};
 use crate::address_space::{self, GATE, Space};
 use crate::dispatch::Inheritance;
 use crate::host::{readiness, setup};
+use crate::job;
 use crate::paging::Paging;
 use crate::sharded_lock::WriteGuard;
 use farmem_pager::Pager;
@@ -45,16 +46,23 @@ thread_local! {
     static ENTERED: Cell<Option<ManuallyDrop<shield::Entered>>> = const { Cell::new(None) };
 }
 
-/// Stops pages from leaving, and waits until every write is acknowledged. Makes the caller's stack
-/// resident, and what glibc keeps in a heap of the program's own.
+/// Waits until the job has room for a child. Then stops pages from leaving, and waits until every
+/// write is acknowledged. Makes the caller's stack resident, and what glibc keeps in a heap of the
+/// program's own.
 pub fn halt_eviction() {
+    halt_eviction_after(|| job::fork::prepare(Space::mapped_bytes, Space::start_if_able));
+}
+
+fn halt_eviction_after(prepare: fn()) {
     ENTERED.set(Some(ManuallyDrop::new(shield::Entered::new())));
+    shield::on_own_stack(prepare);
     GATE.shut();
     let here = 0_u8;
     shield::on_own_stack(|| {
         // Taking the write lock waits out the evictions that had begun.
         while !GATE.is_clear()
             || address_space::write().pager().is_some_and(|pager| pager.ledger.is_writing())
+            || crate::space::start::is_under_way()
         {
             std::thread::sleep(DRAIN_SLEEP);
         }
@@ -89,6 +97,7 @@ pub fn seal() {
         let space = address_space::write();
         let paging = space.pager().map(bequeath);
         space.set_fork_advice(Run::ALL, libc::MADV_DOFORK);
+        job::fork::seal(paging.is_none().then(|| space.mapped_bytes()));
         SEALED.set(Some(ManuallyDrop::new(Sealed { space, paging, heap: local_heap::hold() })));
     });
 }
@@ -124,6 +133,7 @@ fn parents_descriptors() -> Snapshot {
     setup::current()
         .into_iter()
         .flat_map(|setup| setup.device.iter().chain(setup.trace.map(|trace| trace.descriptor())))
+        .chain(job::descriptor())
         .fold(Snapshot::take(), Snapshot::without)
 }
 
@@ -142,6 +152,8 @@ fn unseal(finish: impl FnOnce(&mut Space, Option<Bequest>)) {
 pub fn parent() {
     unseal(|space, _| {
         space.set_fork_advice(Run::ALL, libc::MADV_DONTFORK);
+        space.share(None, true);
+        job::fork::parent();
         GATE.open();
     });
 }
@@ -152,26 +164,36 @@ pub fn child() {
         GATE.reset();
         owner::claim();
         registry::descend();
+        job::fork::child(paging.is_some());
         let Some((bequest, old)) = paging.zip(space.paging()) else { return space.descend(None) };
         foreign_malloc::check_child(&space.regions);
         inherit(old, bequest, |inheritance| space.descend(Some(inheritance)));
+        space.share(None, false);
     });
 }
 
-/// Runs `call` with the pager stopped, and then starts a new one as a child would. Gives `None` if
-/// there is no pager to stop. The program must have one thread, and `call` must not touch its memory.
+/// Runs `call` with farmem's threads stopped, and then starts a new pager as a child would. Gives
+/// `None` if the pager cannot stop.
+///
+/// The program must have one thread, and `call` must not touch its memory.
 pub(super) fn without_pager<T>(call: impl FnOnce() -> T) -> Option<T> {
-    halt_eviction();
+    halt_eviction_after(|| ());
     let outcome = shield::on_own_stack(move || {
         let mut space = address_space::write();
-        let old = space.paging()?;
+        let Some(old) = space.paging() else {
+            job::stop_threads(|| drop(space));
+            let outcome = call();
+            let _space = address_space::write();
+            job::resume();
+            return Some(outcome);
+        };
         let bequest = bequeath(old.pager);
         if bequest.1.is_err() {
             keep_spares(&space);
             return None;
         }
         space.stop_watching();
-        registry::stop_all(|| drop(space));
+        job::stop_threads(|| drop(space));
         let outcome = call();
         inherit(old, bequest, |inheritance| address_space::write().resume(inheritance));
         keep_spares(&address_space::write());

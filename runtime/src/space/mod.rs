@@ -14,6 +14,7 @@ mod own_memory;
 mod remap;
 mod retire;
 mod shared;
+pub(crate) mod start;
 mod zeros;
 
 pub use crate::address_space::exclusively;
@@ -28,13 +29,12 @@ pub(crate) use retire::bring_all_back;
 pub use shared::{expect_file_size, memfd_create};
 
 use crate::address_space::{Space, read, write};
-use crate::dispatch::{self, Inheritance};
+use crate::dispatch::Inheritance;
 use crate::glibc::loader;
 use crate::host::setup::Setup;
 use crate::host::{readiness, setup};
 use crate::sharded_lock::WriteGuard;
-use crate::tape;
-use farmem_pager::Linux;
+use crate::{job, tape};
 use farmem_pages::regions::{self, Exit, Traits};
 use farmem_pages::{PAGE_BYTES, Run};
 use farmem_settings::MIN_LOCAL_BYTES;
@@ -66,6 +66,7 @@ fn status_of(fd: i32) -> Option<libc::stat> {
 pub(crate) fn configure() {
     shield::run(|| {
         if setup::read().is_some() {
+            job::attach(start::on_request);
             write().expect_growth(0);
         }
     });
@@ -86,20 +87,18 @@ fn write_for_growth(pages: usize) -> WriteGuard<'static, Space> {
 }
 
 impl Space {
-    /// Starts the pager if `pages` more accessible pages would exceed the budget.
+    /// Starts the pager if `pages` more accessible pages would exceed the budget, or the job's limit.
     fn expect_growth(&mut self, pages: usize) {
-        let bytes = ((self.regions.accessible_pages() + pages) * PAGE_BYTES) as u64;
+        let bytes = self.mapped_bytes() + (pages * PAGE_BYTES) as u64;
         let is_needed = |Setup { settings, .. }: &Setup| {
             bytes > settings.local_bytes
                 || settings.resizable && bytes > RESIZABLE_FROM_BYTES
                 || tape::needs_pager()
+                || start::is_under_way()
+                || !job::claim(bytes)
         };
-        if self.paging.is_none()
-            && setup::current().filter(|setup| is_needed(setup)).is_some_and(readiness::can_start)
-        {
-            self.start(None);
-            self.take_stock(Run::ALL);
-            setup::current().inspect(|setup| readiness::keep_descriptors_for_fork(setup));
+        if self.paging.is_none() && setup::current().is_some_and(is_needed) {
+            self.start_if_able(bytes);
         }
     }
 
@@ -108,7 +107,10 @@ impl Space {
         if self.paging.is_none() {
             return;
         }
-        let with_movability = |(part, traits): (Run, Traits)| (part, traits.exit() == Exit::Move);
+        // In a job, a huge page that relatives share is copied before it leaves.
+        let may_move = !job::has_relatives();
+        let with_movability =
+            |(part, traits): (Run, Traits)| (part, may_move && traits.exit() == Exit::Move);
         for whole in huge::split(&self.regions.within(run).map(with_movability).collect::<Vec<_>>())
         {
             self.regions.update(whole, |traits| traits.pinned = true);
@@ -121,11 +123,14 @@ impl Space {
     }
 
     fn start(&mut self, inheritance: Option<Inheritance>) {
-        let setup = setup::current().expect("only a configured process pages");
-        readiness::ensure_messages(setup);
-        let (uffd, inherits) = (setup.open_uffd(), inheritance.is_some());
-        let paging = dispatch::start(setup, &uffd, inheritance);
-        let kernel = Linux::new(uffd, paging.pager.features.process_madvise, None);
+        let inherits = inheritance.is_some();
+        setup::current().inspect(|setup| readiness::ensure_messages(setup));
+        self.watch(start::start_threads(inheritance), inherits);
+    }
+
+    /// Has a pager that has just started watch the managed mappings.
+    fn watch(&mut self, start::Started(paging, kernel): start::Started, inherits: bool) {
+        job::start_paging();
         self.paging = Some((paging, ManuallyDrop::new(kernel)));
         for (run, _) in self.regions.within(Run::ALL).collect::<Vec<_>>() {
             match self.register(run) {

@@ -3,7 +3,7 @@
 use super::hold::{Hold, is_far, runs_where};
 use super::write;
 use farmem_pages::Run;
-use farmem_sys::{registry, seccomp, spare};
+use farmem_sys::{seccomp, spare};
 use std::mem::ManuallyDrop;
 
 /// Fetches every far page, ends the pager's threads, and leaves all memory to the kernel from then
@@ -30,6 +30,7 @@ pub(crate) fn bring_all_back() -> bool {
     crate::tape::switch_off();
     drop(space.paging.take().map(|(_, kernel)| ManuallyDrop::into_inner(kernel)));
     spare::keep(0);
-    registry::stop_all(|| drop(space));
+    crate::job::stop_threads(|| drop(space));
+    crate::job::retire();
     true
 }

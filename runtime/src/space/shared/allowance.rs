@@ -74,8 +74,3 @@ impl Allowance {
 fn job_total(own_bytes: usize) -> usize {
     crate::fit(job::claim_shmem(own_bytes as u64))
 }
-
-/// Leaves what a forked child inherits to its parent's count.
-pub fn descend() {
-    CLAIMED_BYTES.store(0, Relaxed);
-}
