@@ -196,6 +196,9 @@ pub struct Slot {
     pub far: [Value; 3],
     pub compressed_ram: Value,
     pub stalled_at_ms: Value,
+    /// Its anonymous memory at the last round that saw no sudden drop in that, and when.
+    pub anonymous: Value,
+    pub anonymous_ms: Value,
     /// The shared memory that it has made, and that stays in RAM.
     pub shmem: Value,
 
@@ -213,6 +216,7 @@ impl Slot {
         ];
         zeroed.as_flattened().iter().for_each(|value| value.set(0));
         self.shmem.set(0);
+        self.anonymous.set(0);
         self.ceiling.set(UNLIMITED);
         self.shared_allowance.set(UNLIMITED);
         self.heartbeat_ms.set_to_now();

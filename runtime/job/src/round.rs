@@ -128,6 +128,8 @@ fn conclude(job: &Job, survey: &Survey<'_>, reading: &Reading, took: Duration) {
         Source::Cgroup => (bound.usage.limit, bound.usage.used),
         Source::User => (bound.usage.limit, own),
     };
+    let rise = (local - held - shared - header.unpageable.get()).max(0);
+    let held = held + survey.sum(|entry| entry.freeing).min(rise);
     let unpageable = (local - held - shared).max(0);
     let growth = growth(header, unpageable, elapsed_ms).min(limit / 4);
     let set_aside =

@@ -17,6 +17,8 @@ pub struct Entry<'a> {
     /// The part of that which is not in `standing.held`, because relatives have it too.
     pub shared: i64,
     pub unmeasured: i64,
+    /// What it has just lost, as by `exit` or `exec`, and the kernel may still be freeing.
+    pub freeing: i64,
     pub responds: bool,
 }
 
@@ -38,7 +40,7 @@ impl<'a> Survey<'a> {
                 let standing = &mut entry.standing;
                 // The kernel's figure is the fresher, but includes stacks and static data.
                 let pageable = entry.anonymous - entry.shared - entry.slot.unevictable.get();
-                standing.held = pageable.clamp(0, standing.held.max(standing.allowance).max(0));
+                standing.held = pageable.clamp(0, (entry.slot.charge() - entry.unmeasured).max(0));
             }
         }
         Self(entries)
@@ -81,6 +83,13 @@ impl<'a> Entry<'a> {
             (slot.held.get(), slot.shared.get().max(0), slot.allowance.get());
         let pid = (slot.pid_namespace.get() == pid_namespace).then(|| slot.pid.get());
         let anonymous = pid.and_then(processes::anonymous_bytes).unwrap_or(held + shared);
+        let before = slot.anonymous.get();
+        let is_sudden = anonymous < before / 4 && now_ms - slot.anonymous_ms.get() < SILENCE_MS;
+        if !is_sudden {
+            slot.anonymous.set(anonymous);
+            slot.anonymous_ms.set(now_ms);
+        }
+        let freeing = if is_sudden { before - anonymous } else { 0 };
         let is_paging = slot.is_paging.is_set();
         let responds = (now_ms - slot.heartbeat_ms.get()).abs() < SILENCE_MS;
         let floor = match is_paging {
@@ -92,6 +101,6 @@ impl<'a> Entry<'a> {
         let (want, is_busy) = (slot.want(now_ms), slot.is_busy.is_set());
         let standing = Standing { allowance, held, floor, want, is_busy, is_paging };
         let (family, shared) = (slot.family.get(), shared.min(anonymous));
-        Self { slot, standing, family, pid, anonymous, shared, unmeasured, responds }
+        Self { slot, standing, family, pid, anonymous, shared, unmeasured, freeing, responds }
     }
 }
