@@ -2,7 +2,7 @@
 
 use clap::Parser;
 use farmem_bench::{Table, interleaved, median, medians, ratio};
-use farmem_tests::{Counter, Memserver, Outcome, Run, c_program};
+use farmem_tests::{Cgroup, Counter, Memserver, Outcome, Run, c_program};
 use std::time::{Duration, Instant};
 
 #[derive(Parser)]
@@ -12,6 +12,8 @@ enum Benchmark {
     Fork,
     /// A shell script of 1,000 small commands, against its native time
     Script,
+    /// 400 MiB of shared memory under several limits, against its native time (needs root)
+    Shared,
     /// A 10 GiB heap in 512 MiB, against 1 GiB at the same ratio (needs 11 GiB of RAM)
     Scale,
     /// Local and far use while a program allocates and frees
@@ -26,6 +28,7 @@ fn main() {
     let table = match Benchmark::parse() {
         Benchmark::Fork => fork(),
         Benchmark::Script => script(),
+        Benchmark::Shared => shared(),
         Benchmark::Scale => scale(),
         Benchmark::Churn { seconds } => churn(Duration::from_secs(seconds.into())),
     };
@@ -63,6 +66,29 @@ fn script() -> Table {
     let mut table = Table::new(["System", "Seconds", "Against native"]);
     for (name, &time) in SYSTEMS.into_iter().zip(&times) {
         table.row([name.into(), format!("{time:.2}"), ratio(time, times[0])]);
+    }
+    table
+}
+
+fn shared() -> Table {
+    let run = Run::new(c_program("shared_heap")).args(["anonymous", "400"]);
+    let cases = [
+        ("native", 1024, run.clone()),
+        ("in RAM", 1024, run.clone().job()),
+        ("in a file that fits", 600, run.clone().job()),
+        ("in a file", 160, run.job()),
+    ];
+    let times = medians(5, &cases, |(_, limit_mib, run)| {
+        Cgroup::new(*limit_mib).completes(run.clone()).elapsed.as_secs_f64()
+    });
+    let mut table = Table::new(["Shared memory", "Limit, MiB", "Seconds", "Against native"]);
+    for ((name, limit_mib, _), &time) in cases.iter().zip(&times) {
+        table.row([
+            (*name).into(),
+            limit_mib.to_string(),
+            format!("{time:.2}"),
+            ratio(time, times[0]),
+        ]);
     }
     table
 }

@@ -1,6 +1,6 @@
 //! Shared memory in a job with a limit.
 
-use farmem_tests::{Outcome, Run, assert_cases_pass, c_program, tempdir};
+use farmem_tests::{Cgroup, Outcome, Run, assert_cases_pass, c_program, tempdir};
 
 const SPILLED: &str = "shared_spilled_bytes";
 const STAYS: &str = "of shared memory cannot leave RAM";
@@ -33,6 +33,26 @@ fn it_goes_to_the_disk_only_past_half_of_a_limit() {
             assert_eq!(outcome.stderr, "");
         }
     }
+}
+
+#[test]
+fn a_heap_far_larger_than_the_cgroup_needs_no_flags() {
+    for kind in ["anonymous", "memfd"] {
+        let (run, fatal) =
+            (Run::new(c_program("shared_heap")).args([kind, "400"]), Cgroup::new(160));
+        assert!(!fatal.holds(run.clone()).output().status.success() && fatal.kills() > 0);
+        let outcome = Cgroup::new(160).completes(run.job());
+        assert_eq!((outcome.text().as_str(), outcome.stats()[SPILLED]), ("ok\n", 400 << 20));
+    }
+}
+
+/// Each heap would fit by itself.
+#[test]
+fn the_heaps_of_unrelated_processes_add_up() {
+    let script = r#"for _ in 1 2 3 4 5 6; do THEN='sleep 0.5' "$0" anonymous 40 & done; wait"#;
+    let outcome =
+        Cgroup::new(160).completes(Run::shell(script).arg(c_program("shared_heap")).job());
+    assert_eq!(outcome.text(), "ok\n".repeat(6));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use crate::{assert_well_paged, script};
 use farmem_tests::{
-    Counter, Nobody, Run, Running, TempDir, free_port, tempdir, wait_for, wait_for_port,
+    Cgroup, Counter, Nobody, Run, Running, TempDir, free_port, tempdir, wait_for, wait_for_port,
 };
 use std::fs::{self, Permissions};
 use std::io::{BufRead, BufReader, Write};
@@ -114,20 +114,51 @@ fn memcached_daemonises_as_nobody() {
     assert!(fetched > 2000, "only {fetched} pages were fetched");
 }
 
-#[test]
-fn postgres_backends_page_for_an_unprivileged_user() {
-    let nobody = Nobody::with_device_mode("666");
+/// Makes a database, and gives the run of a server with these `options`. `client` can `ask` it queries.
+fn postgres(nobody: &Nobody, options: &str, client: &str) -> Run {
     let run = |commands: &str| {
         let path = "PATH=$(printf %s: /usr/lib/postgresql/*/bin)$PATH";
         nobody.runs(script(&format!("{path}\n{commands}"))).env("LC_ALL", "C")
     };
     run("initdb --no-sync -A trust -U test data").output().assert_success();
-    let session = run(r#"
-        postgres -D data -k "$PWD" -h '' -F -c work_mem=128MB -c jit=off &
-        trap 'kill -INT $!; wait' EXIT
+    run(&format!(
+        r#"
+        postgres -D data -k "$PWD" -h '' -F -c work_mem=128MB -c jit=off {options} &
+        trap "kill -INT $!; wait" EXIT
         until pg_isready -q -h "$PWD" -U test -d postgres; do kill -0 $!; sleep 0.05; done
-        psql -h "$PWD" -U test -Atc "select md5(string_agg(line, '' order by n desc))
-            from (select n, repeat(n::text, 40) as line from generate_series(1, 60000) n) t" postgres"#);
+        ask() {{ psql -h "$PWD" -U test -qAtc "$1" postgres; }}
+        {client}"#
+    ))
+}
+
+#[test]
+fn postgres_backends_page_for_an_unprivileged_user() {
+    let nobody = Nobody::with_device_mode("666");
+    let client = r#"ask "select md5(string_agg(line, '' order by n desc))
+        from (select n, repeat(n::text, 40) as line from generate_series(1, 60000) n) t""#;
+    let session = postgres(&nobody, "", client);
     let native = session.output();
     assert_well_paged(session.local("16M").output().assert_same_as(native.assert_success()));
+}
+
+/// The table takes about 370 MB of the buffers, and each sort about 60 MB.
+#[test]
+fn postgres_with_more_shared_buffers_than_its_cgroup_holds() {
+    let nobody = Nobody::with_device_mode("666");
+    let client = r#"
+        ask "drop table if exists t; create unlogged table t (n int, line text)"
+        ask "insert into t select n, repeat(md5(n::text), 50) from generate_series(1, 180000) n"
+        for part in 0 1 2 3 4 5; do
+            ask "select sum(hashtext(line) / rank) from (select line, rank() over (order by line)
+                from t where n % 6 = $part) sorted" &
+        done | sort
+        ask "drop table t""#;
+    let session = postgres(&nobody, "-c shared_buffers=512MB -c max_parallel_workers=0", client);
+    let native = session.output();
+    assert_eq!(native.assert_success().text().lines().count(), 6);
+    let outcome = Cgroup::new(300).completes(session.clone().job());
+    assert!(outcome.assert_same_as(&native).stats()["shared_spilled_bytes"] > 512 << 20);
+    let fatal = Cgroup::new(300);
+    let _doomed = fatal.holds(session).spawn();
+    wait_for("the native run to be killed", || (fatal.kills() > 0).then_some(()));
 }
