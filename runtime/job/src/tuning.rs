@@ -4,7 +4,7 @@ pub const MIB: i64 = 1 << 20;
 
 /// What the allocator maps before a program has asked for anything, and hardly touches. It is not
 /// claimed, so that the many small processes of a script need no slot.
-pub const UNCLAIMED_BYTES: i64 = 5 * MIB;
+pub const UNCLAIMED_BYTES: i64 = 9 * MIB;
 /// The lowest allowance: enough for a pager's buffers and the pages of any one instruction.
 pub const FLOOR_BYTES: i64 = 2 * MIB;
 /// A claim up to this waits for others to make room, since a pager would save little of it.

@@ -58,7 +58,7 @@ impl JobBudget {
         let stored = u128::from(compressed + servers + disk);
         let share = |bytes| (u128::from(bytes) * u128::from(far)).checked_div(stored).map(fit);
         report.far.compressed = share(compressed).unwrap_or(0);
-        report.far.servers = share(servers).unwrap_or(far);
+        report.far.servers = if pager.config.embedded { far } else { share(servers).unwrap_or(0) };
         report.far.disk = share(disk).unwrap_or(0);
         member.report(&report);
 
