@@ -24,7 +24,7 @@ pub fn run(options: &Options) {
             let _hogs: Vec<_> =
                 (0..hogs).map(|_| Run::shell("while :; do :; done").spawn()).collect();
             let cases = at_a_quarter(&program, &options.systems);
-            let (native, costs) = measure(&program, &cases, options.runs);
+            let (native, costs) = measure(&program, &cases, options);
             let alone = alone.get_or_insert_with(|| costs.clone());
             for ((case, cost), alone) in cases.iter().zip(&costs).zip(alone) {
                 table.row([

@@ -1,10 +1,11 @@
-//! Everything side by side: native, farmem unhinted, hinted and taped, and swap where there is some.
+//! Everything side by side: native, farmem unhinted, hinted and taped, and the kernel's own paging.
 
 mod contention;
 mod floor;
 mod misses;
 mod plot;
 mod programs;
+mod relay;
 mod swap;
 mod sweep;
 mod system;
@@ -15,7 +16,7 @@ use programs::{Name, Program};
 use std::path::PathBuf;
 use system::System;
 
-/// Runs farmem beside native programs, Linux swap and the kernel's floor, and prints Markdown
+/// Runs farmem beside native programs, the kernel's paging and its floor, and prints Markdown
 #[derive(Parser)]
 struct Options {
     /// The parts to run; all by default
@@ -23,9 +24,15 @@ struct Options {
     /// Only these programs
     #[arg(long, value_delimiter = ',')]
     programs: Vec<Name>,
-    /// Only these systems, beside native; by default, all that this machine has
+    /// Only these systems, beside native; by default, all that this machine and user can run
     #[arg(long, value_delimiter = ',')]
     systems: Vec<System>,
+    /// What farmem gets as --compress; by default, nothing
+    #[arg(long, value_name = "METHOD")]
+    compress: Option<String>,
+    /// What the relay of farmem-net adds to each round trip
+    #[arg(long, value_name = "MICROSECONDS", default_value_t = 100)]
+    delay_us: u64,
     /// Runs of each case; figures are medians
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
     runs: u8,
@@ -68,17 +75,18 @@ fn name_of(value: &impl ValueEnum) -> String {
 
 fn main() {
     let mut options = Options::parse();
-    let asked_for_swap = options.systems.contains(&System::Swap);
-    if options.systems.is_empty() {
+    let were_named = !options.systems.is_empty();
+    if !were_named {
         options.systems = System::value_variants().into();
     }
-    if let Err(reason) = swap::availability() {
-        eprintln!("compare: no swap column: {reason}");
-        if asked_for_swap {
+    options.systems.retain(|system| {
+        let Some(obstacle) = system.obstacle() else { return true };
+        eprintln!("compare: no {} column: {obstacle}", name_of(system));
+        if were_named {
             std::process::exit(1);
         }
-        options.systems.retain(|&system| system != System::Swap);
-    }
+        false
+    });
     let parts = if options.parts.is_empty() { Part::value_variants() } else { &options.parts };
     for part in parts {
         let about = part.to_possible_value().and_then(|value| value.get_help().cloned());

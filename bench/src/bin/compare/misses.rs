@@ -54,14 +54,14 @@ struct Case {
 }
 
 impl Case {
-    fn measure(self, mib: u64) -> Figures {
+    fn measure(self, mib: u64, options: &Options) -> Figures {
         let read_ahead = if let Help::Hint(pages) = self.help { pages - 1 } else { 0 };
         let run = Run::new(compiled("misses.c"))
             .args([name_of(&self.access), mib.to_string(), read_ahead.to_string()])
             .args((!self.is_hinted()).then_some("--no-hints"))
             .flags((self.help != Help::Adaptive).then_some("--no-readahead"));
         let local_mib = if self.access == Access::Fetch { mib + mib / 4 } else { mib / 4 };
-        let (run, _support) = self.system.host(&run, local_mib << 20);
+        let (run, _support) = self.system.host(&run, local_mib << 20, options);
         let figures = Figures::of(&run);
         let missed = self.system == System::Swap || figures["missed"] > 0.7;
         assert!(missed, "{} did not miss on most pages: {figures:?}", self.title());
@@ -105,12 +105,13 @@ pub fn microseconds(ns: f64) -> String {
 pub fn run(options: &Options) {
     let mib = (USUAL_MIB * options.scale / 100).max(SMALLEST_MIB);
     let rows = |&system| ROWS.map(|(access, help)| Case { system, access, help });
-    let cases = options.systems.iter().flat_map(rows);
+    let has_floor = |it: &&System| matches!(it, System::Farmem | System::FarmemTcp | System::Swap);
+    let cases = options.systems.iter().filter(has_floor).flat_map(rows);
     let cases: Vec<_> =
         cases.filter(|case| case.system != System::Swap || case.help == Help::Adaptive).collect();
     let with_floor: Vec<_> = [None].into_iter().chain(cases.iter().map(Some)).collect();
     let samples = interleaved(options.runs.into(), &with_floor, |case| match case {
-        Some(case) => case.measure(mib),
+        Some(case) => case.measure(mib, options),
         None => Figures::of(&Run::new(compiled("floor.c")).arg(mib.to_string())),
     });
     let floor = Floor(Figures::median(&samples[0]));

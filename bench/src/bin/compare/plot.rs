@@ -32,7 +32,7 @@ pub struct Curve {
 impl Curve {
     pub fn label(&self) -> String {
         match self.system {
-            System::Swap => name_of(&self.system),
+            system if !system.is_farmem() => name_of(&self.system),
             _ => format!("{} {}", name_of(&self.system), name_of(&self.mode)),
         }
     }
@@ -40,7 +40,7 @@ impl Curve {
     /// The mode gives the colour, and TCP is the thin, pale line.
     fn style(&self) -> ShapeStyle {
         let colour = match (self.system, self.mode) {
-            (System::Swap, _) => RGBColor(60, 60, 60),
+            (system, _) if !system.is_farmem() => RGBColor(60, 60, 60),
             (_, Mode::Unhinted) => RGBColor(213, 94, 0),
             (_, Mode::Hinted) => RGBColor(0, 114, 178),
             (_, Mode::Taped) => RGBColor(0, 158, 115),

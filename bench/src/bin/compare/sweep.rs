@@ -34,8 +34,8 @@ pub fn run(options: &Options) {
 fn applies(mode: Mode, system: System, name: Name) -> bool {
     match mode {
         Mode::Unhinted => true,
-        Mode::Hinted => system != System::Swap && name.has_hints(),
-        Mode::Taped => system != System::Swap && name.is_oblivious(),
+        Mode::Hinted => system.is_farmem() && name.has_hints(),
+        Mode::Taped => system.is_farmem() && name.is_oblivious(),
     }
 }
 
@@ -54,7 +54,7 @@ fn panel(program: &Program, options: &Options) -> Panel {
     };
     let at_each_point = |&variant| options.local.iter().map(move |&percent| case(variant, percent));
     let cases: Vec<_> = variants.iter().flat_map(at_each_point).collect();
-    let (native, costs) = measure(program, &cases, options.runs);
+    let (native, costs) = measure(program, &cases, options);
     let curves = variants.iter().zip(costs.chunks(options.local.len())).map(|(variant, costs)| {
         let slowdowns = costs.iter().map(|cost| cost.seconds / native.seconds);
         let points = options.local.iter().copied().zip(slowdowns).collect();
