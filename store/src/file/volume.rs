@@ -1,11 +1,9 @@
 //! A file with no name, which threads of any descriptor table can open again through `/proc`.
 
-#![forbid(unsafe_code)]
-
 use super::system::{FileSystem, takes_direct_pages};
 use crate::descriptors::Sheltered;
 use crate::link::Fault;
-use farmem_sys::unnamed;
+use farmem_sys::{call, call_for_descriptor, int, unnamed};
 use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -47,6 +45,19 @@ impl Volume {
         self.number.store(file.as_raw_fd(), Relaxed);
     }
 
+    /// Another descriptor for it, if the calling thread's table has one. The two share their locks.
+    pub fn duplicate(&self) -> Option<Sheltered> {
+        let number = self.number.load(Relaxed);
+        // Closing a copy of some other file would drop the program's locks on that.
+        (identify_descriptor(number)? == self.device_and_inode).then_some(())?;
+        // SAFETY: the call takes numbers only, and returns a new descriptor.
+        let copy = unsafe {
+            call_for_descriptor(libc::SYS_fcntl, [int(number), int(libc::F_DUPFD_CLOEXEC)]).ok()?
+        };
+        (identify_descriptor(copy.as_raw_fd())? == self.device_and_inode).then_some(())?;
+        Sheltered::new(copy).ok()
+    }
+
     /// Opens the file anew, with locks of its own.
     pub fn reopen(&self) -> Result<Sheltered, Fault> {
         let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
@@ -74,6 +85,15 @@ impl Volume {
 
 fn identify(metadata: &Metadata) -> (u64, u64) {
     (metadata.dev(), metadata.ino())
+}
+
+fn identify_descriptor(number: i32) -> Option<(u64, u64)> {
+    // SAFETY: zeros are a valid result, which the call overwrites.
+    unsafe {
+        let mut found: libc::stat = std::mem::zeroed();
+        call(libc::SYS_fstat, [int(number), &raw mut found as usize]).ok()?;
+        Some((found.st_dev, found.st_ino))
+    }
 }
 
 /// Makes a file that only this user may open, and says whether it bypasses the page cache.

@@ -12,9 +12,10 @@ use super::packer::Packer;
 use super::read::{Reads, Wanted};
 use super::record::{Page, Unpacker};
 use super::share::Tally;
+use super::tidy::{TIDY_PERIOD, Tidiness};
 use super::write::Appender;
 use super::{RAM, Shared, fit};
-use crate::{Completion, Error, ErrorKind, Lane, LaneKind, Op, PAGE_BYTES, Request, Result};
+use crate::{Completion, Lane, LaneKind, Op, PAGE_BYTES, Request, Result};
 use crate::{SLAB_SLOTS, SlabId, Slot};
 use std::collections::VecDeque;
 use std::os::fd::RawFd;
@@ -23,8 +24,6 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-/// How often a lane looks for what it no longer needs, and the steward for what a discard freed.
-const TIDY_PERIOD: Duration = Duration::from_millis(200);
 /// How soon to ask again for a slab while the servers are silent.
 const ALLOCATION_GLANCE: Duration = Duration::from_millis(10);
 const IDLE_SLEEP: Duration = Duration::from_secs(3600);
@@ -47,8 +46,7 @@ pub(super) struct TieredLane {
     pub(super) scratch: Box<Page>,
     pub(super) packer: Option<Box<Packer>>,
     pub(super) unpacker: Unpacker,
-    /// What the lane has added to the shared count of buffers.
-    counted_bytes: usize,
+    pub(super) tidiness: Tidiness,
     pub(super) reads: Reads,
     /// What is left of each queued write.
     pub(super) writes: VecDeque<Request>,
@@ -60,10 +58,7 @@ pub(super) struct TieredLane {
     pub(super) tally: Tally,
     /// Whether this process has a steward. Only a bulk lane has a way to become it.
     stewardship: Option<Arc<AtomicBool>>,
-    is_steward: bool,
-    tidied_at: Duration,
-    /// Whether a request has come since then.
-    was_used: bool,
+    pub(super) is_steward: bool,
     /// Whether the last `poll` left out the background work, which the next then must not.
     has_yielded: bool,
 }
@@ -76,7 +71,7 @@ impl TieredLane {
         kind: LaneKind,
     ) -> Box<Self> {
         let mut lane = Box::new(Self {
-            tidied_at: shared.now(),
+            tidiness: Tidiness::new(&shared),
             shared,
             lower,
             transfers: Vec::new(),
@@ -86,7 +81,6 @@ impl TieredLane {
             scratch: Box::new([0; PAGE_BYTES]),
             packer: None,
             unpacker: Unpacker::default(),
-            counted_bytes: 0,
             reads: Reads::default(),
             writes: VecDeque::new(),
             last_write: None,
@@ -97,7 +91,6 @@ impl TieredLane {
             tally: Tally::default(),
             stewardship: (kind == LaneKind::Bulk).then(|| has_steward.clone()),
             is_steward: false,
-            was_used: false,
             has_yielded: false,
         });
         lane.offer_stewardship();
@@ -150,7 +143,7 @@ impl TieredLane {
         outcome.map(|()| progressed)
     }
 
-    fn has_background_work(&self) -> bool {
+    pub(super) fn has_background_work(&self) -> bool {
         self.demotion.is_waiting() || self.has_batch() || self.compaction.is_under_way()
     }
 
@@ -188,46 +181,6 @@ impl TieredLane {
         Ok(())
     }
 
-    /// Now and then, gives up what the lane has not used since the last time.
-    fn tidy(&mut self) {
-        let now = self.shared.now();
-        if now < self.tidied_at + TIDY_PERIOD {
-            return;
-        }
-        self.tidied_at = now;
-        self.close_targets(false);
-        self.buffers.shed(&self.shared, false);
-        if self.is_steward && self.choose_cold() {
-            // There may be more, as soon as this one is done.
-            self.tidied_at = Duration::ZERO;
-        }
-        if !std::mem::take(&mut self.was_used) && !self.has_background_work() {
-            self.shed_all();
-        }
-    }
-
-    fn shed_all(&mut self) {
-        self.appender.close_all(&self.shared);
-        // The steward finds these, as the oldest in RAM.
-        self.appender.outbox.drain(..).for_each(|it| self.shared.logs[RAM].unpin(it.segment));
-        self.demotion.is_flushing = false;
-        self.shared.share.report(std::mem::take(&mut self.tally));
-        self.buffers.shed(&self.shared, true);
-        (self.packer, self.unpacker) = Default::default();
-        if self.is_steward {
-            self.free_empty(true);
-        }
-    }
-
-    fn count_buffers(&mut self) {
-        let packer = self.packer.as_ref().map_or(0, |packer| packer.bytes());
-        let bytes = self.buffers.bytes() + packer + self.unpacker.bytes();
-        if bytes != self.counted_bytes {
-            self.shared.buffer_bytes.fetch_add(bytes.wrapping_sub(self.counted_bytes), Relaxed);
-            self.counted_bytes = bytes;
-        }
-    }
-
     fn has_work_ready(&self) -> bool {
         let is_blocked =
             self.demotion.is_allocating() || self.vacant_tags.len() < self.transfers.len();
@@ -239,29 +192,12 @@ impl TieredLane {
             || self.may_read_victim()
             || (self.is_steward && (self.has_waste() || self.may_shrink()))
     }
-
-    #[cold]
-    fn no_room(&self) -> Error {
-        let mut refusals = self.shared.logs.iter().filter_map(|log| log.refusal());
-        let Some(first) = refusals.next() else {
-            let held = self.shared.ram.bytes() >> 20;
-            let cause = format!("no room in far memory: compressed pages fill {held} MiB of RAM");
-            return Error::new(ErrorKind::Full, cause, "give --spill DIRECTORY, or add a --server");
-        };
-        refusals.fold(first, |first, next| {
-            let more = next.cause.split_once(": ").map_or(&*next.cause, |(_, reasons)| reasons);
-            Error { cause: format!("{}; {more}", first.cause), ..first }
-        })
-    }
 }
 
 impl Lane for TieredLane {
     fn allocate(&mut self, slab: SlabId) -> Result<()> {
-        let shared = &*self.shared;
-        if shared.is_cornered() && shared.logs[RAM].idle_bytes() > shared.share.limit_bytes() {
-            return Err(self.no_room());
-        }
-        shared.locations.add_slab(slab)
+        self.shared.check_room()?;
+        self.shared.locations.add_slab(slab)
     }
 
     fn release(&mut self, slab: SlabId) {
@@ -274,7 +210,7 @@ impl Lane for TieredLane {
     }
 
     unsafe fn submit(&mut self, request: Request) {
-        self.was_used = true;
+        self.tidiness.was_used = true;
         if !request.is_valid() || !self.shared.locations.holds(request.first.slab()) {
             return self
                 .done
@@ -310,7 +246,7 @@ impl Lane for TieredLane {
         match () {
             () if self.has_work_ready() => Duration::ZERO,
             () if self.demotion.is_allocating() => lower.min(ALLOCATION_GLANCE),
-            () if self.is_steward || self.counted_bytes > 0 => lower.min(TIDY_PERIOD),
+            () if self.is_steward || self.tidiness.counted_bytes > 0 => lower.min(TIDY_PERIOD),
             () => lower,
         }
     }
@@ -327,7 +263,7 @@ impl Drop for TieredLane {
         self.close_targets(true);
         self.compaction.end(&self.shared);
         self.shed_all();
-        self.shared.buffer_bytes.fetch_sub(self.counted_bytes, Relaxed);
+        self.shared.buffer_bytes.fetch_sub(self.tidiness.counted_bytes, Relaxed);
         if let Some(has_steward) = self.stewardship.as_ref().filter(|_| self.is_steward) {
             has_steward.store(false, SeqCst);
         }

@@ -34,12 +34,13 @@ mod share;
 mod store;
 #[cfg(test)]
 mod tests;
+mod tidy;
 mod write;
 
 pub use settings::{Compression, Spill, Tiers};
 pub(crate) use store::connect;
 
-use crate::{Error, ErrorKind, PAGE_BYTES, SLAB_BYTES, Slot};
+use crate::{Error, ErrorKind, PAGE_BYTES, Result, SLAB_BYTES, Slot};
 use location::{Location, Locations, Place};
 use log::Log;
 use ram::Ram;
@@ -117,6 +118,26 @@ impl Shared {
             + self.locations.bytes()
             + self.buffer_bytes.load(Relaxed)
             + pages * MEMBER_BYTES
+    }
+
+    /// Fails if more pages would have to stay in RAM, and RAM has all that it may.
+    fn check_room(&self) -> Result<()> {
+        let is_full = self.is_cornered() && self.logs[RAM].idle_bytes() > self.share.limit_bytes();
+        if is_full { Err(self.no_room()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn no_room(&self) -> Error {
+        let mut refusals = self.logs.iter().filter_map(|log| log.refusal());
+        let Some(first) = refusals.next() else {
+            let held = self.ram.bytes() >> 20;
+            let cause = format!("no room in far memory: compressed pages fill {held} MiB of RAM");
+            return Error::new(ErrorKind::Full, cause, "give --spill DIRECTORY, or add a --server");
+        };
+        refusals.fold(first, |first, next| {
+            let more = next.cause.split_once(": ").map_or(&*next.cause, |(_, reasons)| reasons);
+            Error { cause: format!("{}; {more}", first.cause), ..first }
+        })
     }
 
     /// Gives `slot` new contents, or none.

@@ -128,3 +128,16 @@ fn the_disk_tier_leaves_a_disk_some_room() {
     (0..churns.len()).for_each(|slab| client.0.release(SlabId(slab.try_into().unwrap())));
     client.until("the disk is free again", || store.usage().disk.held_bytes == 0).unwrap();
 }
+
+#[test]
+fn more_lanes_can_be_opened_without_proc() {
+    let mount = Mount::new("mkdir under; mount --bind under mnt");
+    let (store, mut client) = open(&mount.tiers());
+    (0..4).for_each(|slab| client.add_slab(slab, 1).unwrap());
+    // SAFETY: the path is a string, and the mount is this thread's alone.
+    assert_eq!(unsafe { libc::umount2(c"/proc".as_ptr(), libc::MNT_DETACH) }, 0);
+    let mut other = conformance::Client(store.open_lane(farmem_store::LaneKind::Demand).unwrap());
+    other.expect_slab(0, 1).unwrap();
+    assert!(store.usage().disk.read_bytes > 0);
+    Run::new("mount").args(["-t", "proc", "proc", "/proc"]).output().assert_success();
+}
