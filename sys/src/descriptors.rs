@@ -128,9 +128,17 @@ pub fn limit() -> usize {
 }
 
 fn duplicate_high(fd: RawFd) -> Result<OwnedFd> {
-    let floor = PREFERRED_FLOOR.min(limit() / 4 * 3);
-    // SAFETY: duplicating has no memory effects.
-    unsafe { call_for_descriptor(libc::SYS_fcntl, [int(fd), int(libc::F_DUPFD_CLOEXEC), floor]) }
+    let mut floor = PREFERRED_FLOOR.min(limit() / 4 * 3);
+    loop {
+        let args = [int(fd), int(libc::F_DUPFD_CLOEXEC), floor];
+        // SAFETY: duplicating has no memory effects.
+        let copy = unsafe { call_for_descriptor(libc::SYS_fcntl, args) }?;
+        // A raw call may have closed an entry's descriptor. Its owner may yet close that number.
+        if !is_exposed(copy.as_raw_fd()) {
+            return Ok(copy);
+        }
+        floor = int(copy.as_raw_fd()) + 1;
+    }
 }
 
 /// # Safety

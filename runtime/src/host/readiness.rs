@@ -9,6 +9,8 @@ use farmem_sys::{descriptors, registry, report, spare, standard_error};
 const LEAST_DESCRIPTORS: usize = 16;
 /// A server takes a connection for reads and one for writes, at the least.
 const DESCRIPTORS_A_SERVER: usize = 2;
+/// A child takes its own file, one for each of a few ancestors, and an eventfd.
+const DESCRIPTORS_FOR_FILES: usize = 6;
 
 /// Whether a pager could start just now. The user is told why not.
 pub fn can_start(setup: &Setup) -> bool {
@@ -67,6 +69,7 @@ pub fn ensure_messages(setup: &Setup) {
 /// Sets aside the descriptors that a fork takes: the child's userfaultfd, its way to each server or
 /// file, and those that are open only for a moment. The caller holds the address space's write lock.
 pub fn keep_descriptors_for_fork(setup: &Setup) {
-    let wanted = 2 + setup.settings.servers.len() + 2 * usize::from(setup.uses.files);
+    let wanted =
+        2 + setup.settings.servers.len() + DESCRIPTORS_FOR_FILES * usize::from(setup.uses.files);
     spare::keep(if descriptors::limit() < least_limit(setup) { 0 } else { wanted });
 }

@@ -44,16 +44,9 @@ impl FileTransport {
         self.inherited.iter().map(|(volume, _)| volume).chain(self.own.get().into_iter().flatten())
     }
 
-    /// A process's first link needs locks of its own. Later ones can do without `/proc`, as after a `chroot`.
-    fn reopen(&self, volume: &Volume) -> Result<Sheltered, Fault> {
-        volume
-            .reopen()
-            .or_else(|fault| self.own.get().and_then(|_| volume.duplicate()).ok_or(fault))
-    }
-
     fn open_own(&self, entry: Entry) -> Result<Option<Sheltered>, Fault> {
         if let Some(own) = self.own.get() {
-            return own.as_ref().map(|own| self.reopen(own)).transpose();
+            return own.as_ref().map(Volume::reopen).transpose();
         }
         let (volume, file) = match Volume::create(&self.directory) {
             Ok((volume, file)) => (Some(volume), Some(file)),
@@ -73,7 +66,7 @@ impl Transport for FileTransport {
     fn open(self: Arc<Self>, attach: &Attach) -> Result<Box<dyn Link>, Fault> {
         let mut files = Vec::new();
         for (volume, fork) in &self.inherited {
-            let file = self.reopen(volume)?;
+            let file = volume.reopen()?;
             space::hold(&file, *fork)?;
             files.push(file);
         }

@@ -143,9 +143,9 @@ pub(super) fn hold(file: &Sheltered, fork: u32) -> io::Result<()> {
     lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, fork..fork + 1).map(drop)
 }
 
+/// Unlike `F_OFD_GETLK`, this also sees the lock of a fork that had to share our own description.
 fn is_held(file: &Sheltered, forks: Range<u32>) -> bool {
-    !forks.is_empty()
-        && lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, forks).ok() != Some(libc::F_UNLCK)
+    !forks.is_empty() && lock(file, libc::F_GETLK, libc::F_WRLCK, forks).ok() != Some(libc::F_UNLCK)
 }
 
 /// Returns the kind of lock that the kernel left in the request.

@@ -3,7 +3,7 @@
 use super::system::{FileSystem, takes_direct_pages};
 use crate::descriptors::Sheltered;
 use crate::link::Fault;
-use farmem_sys::{call, call_for_descriptor, int, unnamed};
+use farmem_sys::{call, call_for_descriptor, int, thread, unnamed};
 use std::fs::{self, File, Metadata, OpenOptions, Permissions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -12,17 +12,22 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::Relaxed;
 
+const PIDFD_THREAD: usize = int(libc::O_EXCL);
+
 pub(super) struct Volume {
     device_and_inode: (u64, u64),
     /// Whether transfers bypass the page cache.
     pub is_direct: bool,
     /// A descriptor that some thread of this process has for it.
     number: AtomicI32,
+    /// That thread.
+    thread: AtomicI32,
 }
 
 impl Clone for Volume {
     fn clone(&self) -> Self {
-        Self { number: self.number.load(Relaxed).into(), ..*self }
+        let [number, thread] = [&self.number, &self.thread].map(|it| it.load(Relaxed).into());
+        Self { number, thread, ..*self }
     }
 }
 
@@ -37,29 +42,42 @@ impl Volume {
         }
         let device_and_inode = identify(&file.metadata()?);
         let file = Sheltered::new(file)?;
-        Ok((Self { device_and_inode, is_direct, number: file.as_raw_fd().into() }, file))
+        let [number, thread] = [file.as_raw_fd(), thread::current_id()].map(AtomicI32::new);
+        Ok((Self { device_and_inode, is_direct, number, thread }, file))
     }
 
     /// Tells later calls of `reopen` where to look.
     pub fn advertise(&self, file: &Sheltered) {
         self.number.store(file.as_raw_fd(), Relaxed);
+        self.thread.store(thread::current_id(), Relaxed);
     }
 
-    /// Another descriptor for it, if the calling thread's table has one. The two share their locks.
-    pub fn duplicate(&self) -> Option<Sheltered> {
+    /// Another descriptor for it, with no help from `/proc`. The two share their locks.
+    ///
+    /// Taking it from another thread's table needs Linux 6.9.
+    fn duplicate(&self) -> Option<Sheltered> {
         let number = self.number.load(Relaxed);
-        // Closing a copy of some other file would drop the program's locks on that.
-        (identify_descriptor(number)? == self.device_and_inode).then_some(())?;
-        // SAFETY: the call takes numbers only, and returns a new descriptor.
+        let is_it = |fd| identify_descriptor(fd) == Some(self.device_and_inode);
+        // SAFETY: the calls take numbers only, and each returns a new descriptor.
         let copy = unsafe {
-            call_for_descriptor(libc::SYS_fcntl, [int(number), int(libc::F_DUPFD_CLOEXEC)]).ok()?
+            if is_it(number) {
+                call_for_descriptor(libc::SYS_fcntl, [int(number), int(libc::F_DUPFD_CLOEXEC)])
+            } else {
+                let owner = [int(self.thread.load(Relaxed)), PIDFD_THREAD];
+                let owner = call_for_descriptor(libc::SYS_pidfd_open, owner).ok()?;
+                call_for_descriptor(libc::SYS_pidfd_getfd, [int(owner.as_raw_fd()), int(number)])
+            }
         };
-        (identify_descriptor(copy.as_raw_fd())? == self.device_and_inode).then_some(())?;
-        Sheltered::new(copy).ok()
+        Sheltered::new(copy.ok().filter(|copy| is_it(copy.as_raw_fd()))?).ok()
+    }
+
+    /// Opens the file anew if it can, and duplicates a descriptor if not, as after a `chroot`.
+    pub fn reopen(&self) -> Result<Sheltered, Fault> {
+        self.open_through_proc().or_else(|fault| self.duplicate().ok_or(fault))
     }
 
     /// Opens the file anew, with locks of its own.
-    pub fn reopen(&self) -> Result<Sheltered, Fault> {
+    fn open_through_proc(&self) -> Result<Sheltered, Fault> {
         let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
         let tables =
             [PathBuf::from("/proc/thread-self")].into_iter().chain(threads.map(|it| it.path()));

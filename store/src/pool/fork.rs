@@ -53,8 +53,10 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
     };
     // A silent server is waited for only if it has the last copy of something.
     wires.settle(&pool, pool.timing.patience() + pool.timing.deadline, |wires| {
-        let mut open = holders.iter().filter(|server| is_open(wires, server)).peekable();
-        open.peek().is_none()
+        let mut open = holders.iter().filter(|server| is_open(wires, server));
+        // A disk that has refused once will again.
+        let is_lost = |&it: &usize| pool.servers[it].is_disk() && wires.channels[it].is_refused();
+        open.clone().all(is_lost)
             || is_starved(wires)
             || (open.all(|&it| !pool.servers[it].is_up()) && orphan(wires).is_none())
     });

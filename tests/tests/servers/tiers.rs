@@ -9,7 +9,7 @@ use farmem_store::conformance::{self, Child, Churn, Client, Pages, slot};
 use farmem_store::{
     Compression, Connection, ErrorKind, Op, Options, Prepared, Spill, Store, Tiers,
 };
-use farmem_tests::{Memserver, Run};
+use farmem_tests::{Memserver, Run, c_program};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -161,4 +161,21 @@ fn a_database_lives_in_compressed_ram_alone() {
 fn a_directory_that_cannot_be_used_is_refused() {
     let run = Run::new("true").local("8M").flags(["--spill", "/nonexistent/directory"]);
     run.output().assert_failure(125, &["cannot spill to /nonexistent/directory", "fix"]);
+}
+
+#[test]
+fn a_fork_reaches_the_disk_after_a_chroot_and_whatever_became_of_descriptors() {
+    for (program, case) in [
+        ("credentials", "chroot_while_paging"),
+        ("credentials", "full_daemon_while_paging"),
+        ("descriptors", "close_inline_from_before_paging"),
+        ("descriptors", "children_with_a_full_table_work"),
+    ] {
+        let (directory, _) = directory();
+        let budget = if case.contains("before_paging") { "12M" } else { "4M" };
+        let run = Run::new(c_program(program)).arg(case).dir(&directory).local(budget);
+        let outcome =
+            run.flags(["--compress", "auto", "--spill"]).flags([directory.path()]).output();
+        assert_eq!(outcome.assert_paged().text(), "ok\n", "{case}");
+    }
 }
