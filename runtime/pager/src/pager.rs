@@ -160,7 +160,7 @@ impl Pager {
 
     /// How many pages reclaim takes at once, and the widest read-ahead.
     pub fn batch_pages(&self) -> usize {
-        let batches = BATCHES_A_BUDGET * self.overhead.workers.load(Relaxed).max(2) / 2;
+        let batches = BATCHES_A_BUDGET * self.overhead.workers.load(Relaxed).max(1);
         (self.config.budget.allowance_bytes() / PAGE_BYTES / batches)
             .clamp(MIN_BATCH_PAGES, MAX_RUN_PAGES as usize)
     }

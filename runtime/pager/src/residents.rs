@@ -233,15 +233,19 @@ impl Picker<'_> {
     /// must not always be true.
     pub fn take_by_policy(&mut self, mut spare: impl FnMut(Page) -> bool) {
         let residents = self.residents;
-        for _ in residents.shards() {
+        for turns_left in (0..2 * residents.cells.len()).rev() {
             let clock = residents.clock.now();
-            let shards = residents.shards().zip(residents.cells.iter().map(Cell::summary));
-            let most_urgent = shards
-                .filter(|(_, summary)| summary.evictable_pages > 0)
-                .max_by_key(|(number, summary)| summary.urgency(clock, *number == self.own));
-            let Some((number, _)) = most_urgent.filter(|_| self.room() > 0) else { return };
+            let most_urgent = |but: Option<u16>| {
+                let shards = residents.shards().zip(residents.cells.iter().map(Cell::summary));
+                shards
+                    .filter(|&(number, summary)| summary.evictable_pages > 0 && Some(number) != but)
+                    .max_by_key(|(number, summary)| summary.urgency(clock, *number == self.own))
+            };
+            let Some((number, _)) = most_urgent(None).filter(|_| self.room() > 0) else { return };
+            let rival =
+                most_urgent(Some(number)).filter(|_| turns_left > 0).map(|(_, summary)| summary);
             residents.with(number, self.credit, |shard| {
-                shard.choose_victims(self.regions, self.count, self.victims, &mut spare);
+                shard.choose_victims(self.regions, self.count, rival, self.victims, &mut spare);
             });
         }
     }

@@ -15,18 +15,28 @@ fn blend(average: u32, happened: bool, memory: u32) -> u32 {
     average - average / memory + if happened { ONE / memory } else { 0 }
 }
 
-/// A moving average of the fetched pages that came to be written.
+/// Moving averages of the fetched pages that came to be written: scattered ones, and those in long runs.
 ///
-/// Workers share it, because one fetches a page and another may see its write or evict it. A lost
+/// Workers share them, because one fetches a page and another may see its write or evict it. A lost
 /// update does no harm.
 #[derive(Default)]
-pub struct WrittenShare(AtomicU32);
+pub struct WrittenShare([AtomicU32; 2]);
 
 impl WrittenShare {
-    /// Records, for some pages that were fetched for reading, whether each was written.
-    pub fn note(&self, pages: impl IntoIterator<Item = bool>) {
-        let blend = |average, written| blend(average, written, MEMORY_PAGES);
-        self.0.store(pages.into_iter().fold(self.0.load(Relaxed), blend), Relaxed);
+    /// Records some pages that were fetched for reading: the length of each one's run, and whether it
+    /// was written.
+    pub fn note(&self, pages: impl IntoIterator<Item = (usize, bool)>) {
+        let mut averages = self.0.each_ref().map(|average| average.load(Relaxed));
+        for (run_pages, written) in pages {
+            let average = &mut averages[usize::from(is_long_run(run_pages))];
+            *average = blend(*average, written, MEMORY_PAGES);
+        }
+        self.0.iter().zip(averages).for_each(|(cell, average)| cell.store(average, Relaxed));
+    }
+
+    /// Records a write to a protected page, whatever run it came in.
+    pub fn note_trap(&self) {
+        self.note([(1, true), (LONG_RUN_PAGES, true)]);
     }
 }
 
@@ -93,6 +103,6 @@ impl MoveCosts {
             false if moves_fast && !hinted => LONE_WRITTEN,
             false => SHOOTDOWN_WRITTEN,
         };
-        written.0.load(Relaxed) < most_written
+        written.0[usize::from(is_long_run(pages))].load(Relaxed) < most_written
     }
 }

@@ -11,7 +11,7 @@ pub const MAX_SCATTERED_PAGES: usize = 64;
 
 /// How the budget is spent.
 pub mod budget {
-    /// Batches of two workers fit this many times into the budget, so that little of it is in transit.
+    /// A batch of each worker fits this many times into the budget, so that little of it is in transit.
     pub const BATCHES_A_BUDGET: usize = 64;
     /// A shorter batch is not worth its TLB flush.
     pub const MIN_BATCH_PAGES: usize = 16;
@@ -119,6 +119,8 @@ pub(crate) mod eviction {
     pub const PRIORITY_GRACE_PAGES: usize = 1024;
     /// The newest pages of a scan stay for as long.
     pub const PASSING_GRACE_PAGES: usize = 1024;
+    /// Neither kind stays for longer than this, however few they are.
+    pub const GRACE_TICKS: u16 = TICKS_A_BUDGET / 2;
     /// Pages that no hint has touched stay while they are at most this fraction of the resident set.
     pub const UNHINTED_SHARE: usize = 16;
     /// Each victim pays for passing over so many pages, which bounds the time under a lock.

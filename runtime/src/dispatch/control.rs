@@ -186,6 +186,7 @@ impl Control {
             let holds_others_up = |pinned: &PinnedHandler| {
                 let state = pinned.post().map(|post| &handlers[post.rank]);
                 pinned.obliged.load(Relaxed)
+                    || pinned.inbox.is_full()
                     || state.is_some_and(|it| {
                         fault_waits || it.owes.load(Relaxed) || any_owes && it.is_busy.load(Relaxed)
                     })

@@ -126,14 +126,14 @@ impl FaultDispatcher {
 
     /// Posts a thread to each CPU of the load, and to no other.
     pub fn follow(&self, roster: &mut Roster, now: Instant) {
-        let mut cpus = match &roster.load {
-            _ if self.relieving.load(SeqCst) => Vec::new(),
-            FaultLoad::Sparse => Vec::new(),
-            FaultLoad::Solo(thread) => roster.locator.cpus_of(&[*thread]),
-            FaultLoad::Parallel(threads) if threads.len() >= self.placement.cpus.count() => {
-                self.placement.cpus.iter().collect()
-            }
-            FaultLoad::Parallel(threads) => roster.locator.cpus_of(threads),
+        let (threads, all_cpus) = (roster.load.threads(), self.placement.cpus.count());
+        let threads = if self.relieving.load(SeqCst) { &[] } else { threads };
+        // A crowd is better served in the normal class, where a round takes several faults at once.
+        let is_crowd = threads.len() > all_cpus;
+        let places = if is_crowd { Vec::new() } else { roster.locator.locate(threads) };
+        let mut cpus: Vec<_> = match threads.len() >= all_cpus {
+            true => self.placement.cpus.iter().collect(),
+            false => places.iter().map(|&(cpu, _)| cpu).collect(),
         };
         let wanted =
             cpus.len().min(self.paging.handlers.len()).min(self.paging.pager.most_workers());
@@ -144,12 +144,21 @@ impl FaultDispatcher {
         let is_whole = handlers == cpus.len();
         cpus.truncate(handlers);
         let posts = || self.pinned.iter().filter_map(PinnedHandler::post);
-        let idle = is_whole && now >= roster.idle_class_at && self.suits_idle_class(&roster.load);
-        if posts().count() == cpus.len()
-            && posts().all(|it| cpus.contains(&it.cpu) && it.idle == idle)
+        let idle = is_whole && now >= roster.idle_class_at && !is_crowd;
+        if posts().count() != cpus.len()
+            || posts().any(|it| !cpus.contains(&it.cpu) || it.idle != idle)
         {
-            return;
+            self.staff(cpus, idle);
         }
+        for pinned in &self.pinned {
+            let place =
+                places.iter().find(|(cpu, _)| pinned.post().is_some_and(|it| it.cpu == *cpu));
+            pinned.follows.store(place.map_or(0, |&(_, thread)| thread), SeqCst);
+        }
+    }
+
+    /// Finds threads for `cpus`: in `SCHED_IDLE` if that is wanted and they may enter it.
+    fn staff(&self, mut cpus: Vec<usize>, idle: bool) {
         let can_leave = self.placement.can_leave_idle_class();
         let (regular, spare) = self.pinned.split_at(if can_leave {
             0
@@ -170,11 +179,6 @@ impl FaultDispatcher {
             cpus.truncate(if cpus.len() > 1 { usize::MAX } else { 0 });
         }
         self.assign(threads, &cpus, idle);
-    }
-
-    /// A crowd is better served in the normal class, where a round takes several faults at once.
-    fn suits_idle_class(&self, load: &FaultLoad) -> bool {
-        !matches!(load, FaultLoad::Parallel(threads) if threads.len() > self.placement.cpus.count())
     }
 
     /// Puts one of `threads` on each of `cpus`, and takes all others off duty.

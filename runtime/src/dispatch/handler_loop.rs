@@ -5,7 +5,9 @@ use super::load::FaultLoad;
 use super::pinned::{PinnedHandler, Post};
 use crate::{address_space, lock};
 use farmem_pager::{FaultHandler, Kernel, Scope};
-use farmem_sys::{Extent, events, registry, thread};
+use farmem_pages::Run;
+use farmem_sys::{Extent, events, registry, report, thread};
+use farmem_uffd::Fault;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
@@ -30,13 +32,8 @@ pub struct HandlerLoop {
 
 impl HandlerLoop {
     pub fn new(dispatcher: &'static FaultDispatcher, own: Option<&'static PinnedHandler>) -> Self {
-        Self {
-            dispatcher,
-            own,
-            wakes: Vec::new(),
-            watch: Vec::new(),
-            progressed_at: Instant::now(),
-        }
+        let (now, wakes, watch) = (Instant::now(), Vec::new(), Vec::new());
+        Self { dispatcher, own, wakes, watch, progressed_at: now }
     }
 
     /// One round, or one sleep, at `post` unless this is the control thread. Says whether it slept.
@@ -44,6 +41,7 @@ impl HandlerLoop {
         let (dispatcher, own) = (self.dispatcher, self.own);
         let doorbell = own.map_or(&dispatcher.control_doorbell, |it| &it.doorbell).listen();
         own.inspect(|it| it.obliged.store(true, Relaxed));
+        own.inspect(|it| it.inbox.open());
         let sleep = self.work(post);
         dispatcher.paging.statistics.publish();
         own.inspect(|it| it.rounds.store(it.rounds.load(Relaxed) + 1, Relaxed));
@@ -66,6 +64,9 @@ impl HandlerLoop {
         let Some(timeout) = sleep else { return false };
         let descriptors = [Some(dispatcher.kernel.descriptor.as_raw_fd()), doorbell];
         self.watch.extend(descriptors.into_iter().flatten().map(|fd| (fd, libc::POLLIN)));
+        if own.is_some_and(|own| !own.inbox.close()) {
+            return false;
+        }
         events::wait(
             &self.watch,
             if doorbell.is_some() { timeout } else { timeout.min(DEAF_SLEEP) },
@@ -86,9 +87,19 @@ impl HandlerLoop {
         let (now, parallel) = (Instant::now(), dispatcher.posted() > 1);
         // The thread that is woken takes this CPU, so other faults are left to other handlers.
         let most_faults = if parallel && idle { 1 } else { usize::MAX };
-        let progressed = !handler.wakes().is_empty()
-            || handler.round(scope, now, most_faults)
-            || handler.catch_up(scope, now);
+        let mut progressed = !handler.wakes().is_empty();
+        if !progressed {
+            let fault = self.own.and_then(|own| {
+                own.inbox
+                    .take()
+                    .or_else(|| (most_faults == 1).then(|| dispatcher.read_fault(own))?)
+            });
+            handler.accept(fault.as_slice(), now);
+            let more_faults = if most_faults == 1 { 0 } else { most_faults };
+            progressed = handler.round(scope, now, more_faults)
+                || fault.is_some()
+                || handler.catch_up(scope, now);
+        }
         let count = most_faults.min(handler.wakes().len());
         self.wakes.extend(handler.wakes().drain(..count));
         let owes = handler.owes();
@@ -137,12 +148,29 @@ impl HandlerLoop {
 }
 
 impl FaultDispatcher {
+    /// Reads one fault for `own`, and passes it on if the handler on its thread's CPU is awake.
+    ///
+    /// Whoever serves a thread from another CPU is the first to be free for its next fault. So without
+    /// this, two handlers go on serving each other's threads, at twice the cost.
+    fn read_fault(&self, own: &PinnedHandler) -> Option<Fault> {
+        let mut buffer = [Fault::default()];
+        let faults = self.kernel.read_faults(&mut buffer);
+        let &fault =
+            faults.unwrap_or_else(|errno| report::kernel_refused("read faults", errno)).first()?;
+        let follows = |it: &&PinnedHandler| it.follows.load(Relaxed) == fault.thread;
+        let is_passed_on = !follows(&own)
+            && self.pinned.iter().find(follows).is_some_and(|it| it.inbox.offer(fault));
+        (!is_passed_on).then_some(fault)
+    }
+
     /// The life of the pinned thread at `index`.
     pub fn run_pinned(&'static self, index: usize) -> ! {
         let own = &self.pinned[index];
         own.thread.store(thread::current_id(), Relaxed);
         let mut work = HandlerLoop::new(self, Some(own));
-        while let Some(post) = own.await_post() {
+        while let Some(post) =
+            own.await_post(|fault| _ = self.kernel.wake(Run::covering(fault.address, 1).extent()))
+        {
             if !self.relieving.load(SeqCst) {
                 own.take_place(post, self.placement);
             }

@@ -25,6 +25,15 @@ pub enum FaultLoad {
 }
 
 impl FaultLoad {
+    /// The threads that are worth following.
+    pub fn threads(&self) -> &[i32] {
+        match self {
+            Self::Sparse => &[],
+            Self::Solo(thread) => std::slice::from_ref(thread),
+            Self::Parallel(threads) => threads,
+        }
+    }
+
     /// The load that follows this one, given each thread's faults during `span`, unless they are too few.
     pub fn next(&self, counts: &[(i32, u32)], span: Duration) -> Option<Self> {
         let total: u32 = counts.iter().map(|&(_, faults)| faults).sum();
@@ -47,13 +56,14 @@ impl FaultLoad {
 pub struct Locator(Vec<(i32, File)>);
 
 impl Locator {
-    /// The CPUs of those of `threads` that are alive, each once.
-    pub fn cpus_of(&mut self, threads: &[i32]) -> Vec<usize> {
+    /// The CPUs of those of `threads` that are alive, each once and with one of its threads.
+    pub fn locate(&mut self, threads: &[i32]) -> Vec<(usize, i32)> {
         self.0.retain(|(thread, _)| threads.contains(thread));
-        let mut cpus: Vec<_> = threads.iter().filter_map(|&thread| self.cpu_of(thread)).collect();
-        cpus.sort_unstable();
-        cpus.dedup();
-        cpus
+        let mut places: Vec<_> =
+            threads.iter().filter_map(|&thread| Some((self.cpu_of(thread)?, thread))).collect();
+        places.sort_unstable();
+        places.dedup_by_key(|(cpu, _)| *cpu);
+        places
     }
 
     fn cpu_of(&mut self, thread: i32) -> Option<usize> {
@@ -103,6 +113,7 @@ mod tests {
     fn finds_the_cpus_of_living_threads() {
         let cpu = cpus::current();
         assert!(Cpus::only(cpu).confine(0));
-        assert_eq!(Locator::default().cpus_of(&[thread::current_id(), i32::MAX]), [cpu]);
+        let own = thread::current_id();
+        assert_eq!(Locator::default().locate(&[own, i32::MAX]), [(cpu, own)]);
     }
 }

@@ -1,12 +1,14 @@
 //! A thread that drives a handler on one CPU.
 
 use crate::host::placement::Placement;
+use crate::lock;
 use farmem_sys::cpus::Cpus;
 use farmem_sys::{events, futex, thread};
+use farmem_uffd::Fault;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Mutex, OnceLock};
 
 /// Values of a thread's orders besides a [`Post`].
 const OFF_DUTY: u32 = 0;
@@ -62,6 +64,49 @@ impl Doorbell {
     }
 }
 
+/// Room for one fault that another thread has read. It is closed while its owner sleeps.
+#[derive(Default)]
+pub struct Inbox {
+    fault: Mutex<Option<Fault>>,
+    state: AtomicU32,
+}
+
+impl Inbox {
+    const CLOSED: u32 = 0;
+    const OPEN: u32 = 1;
+    const FULL: u32 = 2;
+
+    fn change(&self, from: u32, to: u32) -> bool {
+        self.state.load(SeqCst) == from
+            && self.state.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
+    }
+
+    pub fn open(&self) {
+        self.change(Self::CLOSED, Self::OPEN);
+    }
+
+    /// False if it holds a fault.
+    pub fn close(&self) -> bool {
+        self.change(Self::OPEN, Self::CLOSED) || !self.is_full()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.state.load(SeqCst) == Self::FULL
+    }
+
+    /// True if its owner will see to `fault`.
+    pub fn offer(&self, fault: Fault) -> bool {
+        let Ok(mut place) = self.fault.try_lock() else { return false };
+        self.change(Self::OPEN, Self::FULL) && place.replace(fault).is_none()
+    }
+
+    pub fn take(&self) -> Option<Fault> {
+        let fault = self.is_full().then(|| lock(&self.fault).take())?;
+        self.state.store(Self::OPEN, SeqCst);
+        fault
+    }
+}
+
 /// What others know of one thread.
 #[derive(Default)]
 #[repr(align(128))]
@@ -77,6 +122,9 @@ pub struct PinnedHandler {
     /// Whether it is in `SCHED_IDLE`.
     idle: AtomicBool,
     pub doorbell: Doorbell,
+    /// The thread of the program that was last seen on its CPU, and a place for that one's fault.
+    pub follows: AtomicI32,
+    pub inbox: Inbox,
     pub rounds: AtomicU64,
     /// Whether it holds a lock, or a wake-up that others cannot make.
     pub obliged: AtomicBool,
@@ -136,10 +184,14 @@ impl PinnedHandler {
         }
     }
 
-    /// On the thread itself: sleeps until it has a post, or gives `None` if it is to end.
-    pub fn await_post(&self) -> Option<Post> {
+    /// On the thread itself: sleeps until it has a post, or gives `None` if it is to end. A fault that
+    /// was passed to it meanwhile goes to `give_up`.
+    pub fn await_post(&self, give_up: impl Fn(Fault)) -> Option<Post> {
         loop {
             match self.orders.load(SeqCst) {
+                OFF_DUTY | END if !self.inbox.close() => {
+                    self.inbox.take().into_iter().for_each(&give_up)
+                }
                 OFF_DUTY => futex::wait(&self.orders, OFF_DUTY, None),
                 orders => return Post::decode(orders),
             }

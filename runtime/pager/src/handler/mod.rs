@@ -138,9 +138,14 @@ impl FaultHandler {
         self.activity.hinted_at.is_some_and(|at| now - at <= IDLE_AFTER)
     }
 
-    /// Whether nothing has been paged for a while.
-    fn is_idle(&self, now: Instant) -> bool {
-        now - self.activity.trapped_at > IDLE_AFTER && !self.hints_are_missing(now)
+    /// Takes on faults that have been read, for the next round to serve.
+    pub fn accept(&mut self, faults: &[Fault], now: Instant) {
+        for &fault in faults {
+            self.threads.note_fault(fault.thread);
+            self.deferred.push(Trap { fault, at: now, noted: false, advice: Advice::Wait });
+            self.activity.trapped_at = now;
+        }
+        self.worker.pager().count(Counter::FaultsUnhinted, faults.len());
     }
 
     /// Takes up to `most_faults` new faults, and finishes what has arrived. Says whether anything happened.
@@ -151,12 +156,7 @@ impl FaultHandler {
             most => (scope.kernel.read_faults(&mut buffer[..most]))
                 .unwrap_or_else(|errno| report::kernel_refused("read faults", errno)),
         };
-        for &fault in faults {
-            self.threads.note_fault(fault.thread);
-            self.deferred.push(Trap { fault, at: now, noted: false, advice: Advice::Wait });
-            self.activity.trapped_at = now;
-        }
-        self.worker.pager().count(Counter::FaultsUnhinted, faults.len());
+        self.accept(faults, now);
         let mut traps = std::mem::take(&mut self.deferred);
         traps.retain_mut(|trap| !self.serve(scope, trap, now));
         self.deferred = traps;
@@ -190,7 +190,7 @@ impl FaultHandler {
 
     fn upkeep(&mut self, scope: Scope<'_>, now: Instant) {
         self.activity.upkept_at = now;
-        self.worker.shed(scope.kernel, self.is_idle(now));
+        self.worker.shed(scope.kernel, now - self.activity.trapped_at > IDLE_AFTER);
         if self.is_first {
             self.hints.upkeep(scope, &mut self.worker);
             self.worker.pager().upkeep();

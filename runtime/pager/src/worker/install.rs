@@ -229,7 +229,7 @@ impl Worker {
         let Some((node, protected)) = word.seize_resident() else { return false };
         if protected {
             self.mark_dirty(node);
-            self.pager.ledger.written.note([true]);
+            self.pager.ledger.written.note_trap();
         }
         // This fails only if the mapping is gone.
         let _ = scope.kernel.unprotect(Run::new(page, 1).extent(), Wake::Later);

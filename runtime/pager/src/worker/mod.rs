@@ -26,7 +26,7 @@ use std::os::fd::RawFd;
 use std::time::Duration;
 
 /// What a worker takes besides its frames: vectors, read-ahead state and a thread's stack.
-const FIXED_BYTES: isize = 96 << 10;
+const FIXED_BYTES: isize = 64 << 10;
 
 /// Brings pages in and evicts them.
 pub struct Worker {

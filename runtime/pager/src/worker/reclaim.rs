@@ -168,11 +168,15 @@ impl Worker {
                 _ => {}
             }
         }
-        let judged = batch.victims.iter().zip(&batch.fates).filter(|&(victim, &fate)| {
-            fate != Fate::Stays
-                && matches!(victim.contents, Contents::Protected(_) | Contents::Fingerprinted(..))
-        });
-        ledger.written.note(judged.map(|(_, &fate)| fate != Fate::Dropped));
+        let runs = batch.victims.chunk_by(|a, b| a.page + 1 == b.page);
+        let victims = runs.flat_map(|run| run.iter().map(|victim| (run.len(), victim.contents)));
+        ledger.written.note(victims.zip(&batch.fates).filter_map(
+            |((run_pages, contents), &fate)| {
+                let was_clean =
+                    matches!(contents, Contents::Protected(_) | Contents::Fingerprinted(..));
+                (was_clean && fate != Fate::Stays).then_some((run_pages, fate != Fate::Dropped))
+            },
+        ));
     }
 
     /// Gives each victim its next state, and plans the writes. Says how many pages left.

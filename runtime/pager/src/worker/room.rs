@@ -126,11 +126,7 @@ impl Worker {
 
     /// Gives back the room that it has not needed of late, and all its spare frames if it is `idle`.
     pub(crate) fn shed(&mut self, kernel: &dyn Kernel, idle: bool) {
-        if idle {
-            self.staging.trim(kernel, 0);
-            self.staging.take_peak_frames();
-        }
-        let frames = self.staging.take_peak_frames();
+        let frames = self.staging.shed(kernel, idle);
         self.set_charged_frames(frames);
         self.pager.account.balance(&mut self.credit);
         self.pager.note_stall(std::mem::take(&mut self.installs.stalled));

@@ -29,6 +29,8 @@ pub struct Staging {
     /// The pages that have frames, and the most that have had since the last look.
     frames: usize,
     peak_frames: usize,
+    /// The fewest idle frames since the last look. So many have not been needed.
+    unused_frames: usize,
 }
 
 impl Staging {
@@ -41,6 +43,7 @@ impl Staging {
             idle: [pages, 0],
             frames: 0,
             peak_frames: 0,
+            unused_frames: 0,
         })
     }
 
@@ -52,9 +55,14 @@ impl Staging {
         self.peak_frames
     }
 
-    /// Gives the most frames that it has had, and starts to count again.
-    pub fn take_peak_frames(&mut self) -> usize {
-        std::mem::replace(&mut self.peak_frames, self.frames)
+    /// Frees the frames that have not been needed since the last call, or `all` that are idle. Gives how
+    /// many it has needed, and starts to count again.
+    pub fn shed(&mut self, kernel: &dyn Kernel, all: bool) -> usize {
+        let before = self.frames;
+        self.trim(kernel, if all { 0 } else { self.idle[1] - self.unused_frames });
+        let needed = if all { self.frames } else { self.peak_frames - (before - self.frames) };
+        (self.peak_frames, self.unused_frames) = (self.frames, self.idle[1]);
+        needed
     }
 
     pub fn extent(&self, buffer: &Buffer) -> Extent {
@@ -101,6 +109,7 @@ impl Staging {
             *flags |= TAKEN;
         }
         self.cursors[usize::from(wanted_framed)] = buffer.end;
+        self.unused_frames = self.unused_frames.min(self.idle[1]);
         buffer
     }
 
@@ -187,6 +196,7 @@ impl Staging {
             self.frames -= buffer.len();
             self.flags[buffer].fill(0);
         }
+        self.unused_frames = self.unused_frames.min(self.idle[1]);
     }
 
     fn drop_frames(&self, kernel: &dyn Kernel, buffer: &Buffer) {

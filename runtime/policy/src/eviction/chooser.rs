@@ -68,12 +68,17 @@ impl Chooser {
         }
     }
 
-    /// The next page to evict. It stays on its list.
-    pub fn choose(&mut self, lists: &mut Lists, totals: Totals) -> Option<u32> {
-        self.reprieves = (self.reprieves + REPRIEVES_A_VICTIM).min(lists.evictable() / 4);
+    /// The next page to evict, unless it has been on its list for less than `least_ticks` and is not
+    /// urgent. It stays on its list.
+    pub fn choose(&mut self, lists: &mut Lists, totals: Totals, least_ticks: u16) -> Option<u32> {
+        self.reprieves = (self.reprieves + REPRIEVES_A_VICTIM)
+            .min(lists.evictable())
+            .min(totals.resident_pages / 4);
         loop {
-            let list = self.next_list(lists, totals)?;
-            let id = lists.oldest(list)?;
+            let urgent = self.next_urgent_list(lists, totals);
+            let list = urgent.or_else(|| lists.lowest())?;
+            let is_due = |&id: &u32| totals.clock.wrapping_sub(lists.joined_at(id)) >= least_ticks;
+            let id = lists.oldest(list).filter(|id| urgent.is_some() || is_due(id))?;
             if self.reprieves == 0
                 || !self.watches(list)
                 || !self.earns_another_round(lists, id, totals)
@@ -86,25 +91,31 @@ impl Chooser {
         }
     }
 
-    fn next_list(&mut self, lists: &mut Lists, totals: Totals) -> Option<u8> {
+    fn next_urgent_list(&mut self, lists: &mut Lists, totals: Totals) -> Option<u8> {
         if self.policy == Policy::Lru {
             self.age(lists, totals);
         }
         let urgent = self.urgent_list(lists, totals);
         self.scan_has_share = urgent == Some(PASSING);
-        urgent.or_else(|| lists.lowest())
+        urgent
     }
 
     /// A list whose pages leave before all others, whatever their age.
     pub fn urgent_list(&self, lists: &Lists, totals: Totals) -> Option<u8> {
         let share = PASSING_GRACE_PAGES.min(totals.resident_pages / 4);
         let least = if self.scan_has_share { share - share / 4 } else { share };
-        if lists.len_of(PASSING) > least {
+        // A few pages can sit for long in a shard that gets no more.
+        let is_past = |list, grace_pages| {
+            let age = |id| totals.clock.wrapping_sub(lists.joined_at(id));
+            lists.len_of(list) > grace_pages
+                || lists.oldest(list).is_some_and(|id| age(id) > GRACE_TICKS)
+        };
+        if is_past(PASSING, least) {
             return Some(PASSING);
         }
         let grace = PRIORITY_GRACE_PAGES.min(totals.resident_pages / 8);
         let priorities = if self.policy == Policy::Priority { 1..POLICY_LISTS } else { 0..0 };
-        priorities.rev().find(|&list| lists.len_of(list) > grace)
+        priorities.rev().find(|&list| is_past(list, grace))
     }
 
     /// Brings each upper list back to its share: its oldest pages move up if used, else down.

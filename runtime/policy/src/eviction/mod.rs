@@ -75,10 +75,13 @@ pub struct Summary {
 }
 
 impl Summary {
+    fn age(&self, clock: u16) -> u16 {
+        self.oldest_at.map_or(u16::MAX, |joined| clock.wrapping_sub(joined))
+    }
+
     /// Of the shards that have a page to give, the one with the highest figure gives it.
     pub fn urgency(&self, clock: u16, is_own: bool) -> u32 {
-        let age = self.oldest_at.map_or(u16::MAX, |joined| clock.wrapping_sub(joined));
-        u32::from(age) + if is_own { SHARD_SLACK_TICKS.into() } else { 0 }
+        u32::from(self.age(clock)) + if is_own { SHARD_SLACK_TICKS.into() } else { 0 }
     }
 }
 
@@ -132,9 +135,11 @@ impl Shard {
 
     /// What others may know of it.
     pub fn summary(&self) -> Summary {
-        let is_urgent = self.chooser.urgent_list(&self.lists, self.totals).is_some();
-        let next =
-            self.lists.lowest().filter(|_| !is_urgent).and_then(|list| self.lists.oldest(list));
+        let next = self
+            .lists
+            .lowest()
+            .filter(|_| !self.is_urgent())
+            .and_then(|list| self.lists.oldest(list));
         Summary {
             evictable_pages: self.lists.evictable(),
             held_pages: self.lists.len_of(HELD),
@@ -197,12 +202,17 @@ impl Shard {
             .release(State::Resident { node, protected }, !self.chooser.watches(list));
     }
 
-    /// Adds victims until there are `count`. A page that `spare` is true of goes round again, so it
-    /// must not always be true.
+    fn is_urgent(&self) -> bool {
+        self.chooser.urgent_list(&self.lists, self.totals).is_some()
+    }
+
+    /// Adds victims until there are `count`, or until it is the turn of a `rival` shard. A page that
+    /// `spare` is true of goes round again, so it must not always be true.
     pub fn choose_victims(
         &mut self,
         regions: &Regions,
         count: usize,
+        rival: Option<Summary>,
         victims: &mut Vec<Victim>,
         mut spare: impl FnMut(Page) -> bool,
     ) {
@@ -212,9 +222,12 @@ impl Shard {
             self.lists.requeue(id, 0);
         }
         let (mut exits, before) = (regions.exits(), victims.len());
-        let mut patience = count;
+        let rivals_ticks = rival.map_or(0, |rival| rival.age(self.totals.clock));
+        let (mut patience, least_ticks) = (count, rivals_ticks.saturating_sub(SHARD_SLACK_TICKS));
         while victims.len() < count && patience > 0 {
-            let Some(id) = self.chooser.choose(&mut self.lists, self.totals) else { break };
+            let Some(id) = self.chooser.choose(&mut self.lists, self.totals, least_ticks) else {
+                break;
+            };
             let (page, list) = (self.lists.page_of(id), self.lists.list_of(id));
             let exit = exits.of(page);
             if exit == Exit::None {
