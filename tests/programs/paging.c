@@ -97,8 +97,10 @@ CASE(a_repeated_scan_keeps_a_part_resident) {
 }
 
 CASE(a_scan_that_looks_back_keeps_its_window) {
-    const size_t lag = BUDGET_PAGES * 3 / 8;
     memory = map_far(BYTES, 1);
+    /* The pager's buffers and the store's sockets take a part of the budget too. */
+    const size_t lag = resident_pages(memory, BYTES) * 3 / 8;
+    CHECK(lag > BUDGET_PAGES / 5);
     size_t fetched = statistic("pages_fetched");
     for (size_t page = lag; page < PAGES; page++) visit(page), visit(page - lag);
     CHECK_AT_MOST(statistic("pages_fetched") - fetched, PAGES * 5 / 4);
