@@ -99,6 +99,7 @@ CASE(a_repeated_scan_keeps_a_part_resident) {
 CASE(a_scan_that_looks_back_keeps_its_window) {
     memory = map_far(BYTES, 1);
     /* The pager's buffers and the store's sockets take a part of the budget too. */
+    CHECK(holds(memory, BYTES, 1));
     const size_t lag = resident_pages(memory, BYTES) * 3 / 8;
     CHECK(lag > BUDGET_PAGES / 5);
     size_t fetched = statistic("pages_fetched");

@@ -144,7 +144,8 @@ impl FaultDispatcher {
         let is_whole = handlers == cpus.len();
         cpus.truncate(handlers);
         let posts = || self.pinned.iter().filter_map(PinnedHandler::post);
-        let idle = is_whole && now >= roster.idle_class_at && !is_crowd;
+        // Two threads on one CPU would stay there, were it to look free each time that they wake.
+        let idle = is_whole && now >= roster.idle_class_at && places.len() == threads.len();
         if posts().count() != cpus.len()
             || posts().any(|it| !cpus.contains(&it.cpu) || it.idle != idle)
         {
