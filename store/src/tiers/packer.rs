@@ -10,17 +10,33 @@ use super::Compression;
 use super::record::{self, HEADER_BYTES, Method, Page};
 use crate::{PAGE_BYTES, Slot};
 use lz4_flex::block::{CompressTable, compress_into_with_table, get_maximum_output_size};
+use std::time::Instant;
 use zstd_safe::CCtx;
 
 /// A page that shrinks by less than a quarter is not worth the time to unpack it.
 const MAX_RECORD_BYTES: usize = PAGE_BYTES * 3 / 4;
 /// zstd takes about three times as long as LZ4, and has to save this much more of a page.
 const MIN_ZSTD_GAIN_BYTES: usize = PAGE_BYTES / 16;
+/// The time that saving a byte is worth: on its way to a disk or a network, and in RAM that is short.
+const BELOW_NS_A_BYTE: usize = 1;
+const RAM_NS_A_BYTE: usize = 12;
 const ZSTD_LEVEL: i32 = 1;
 const MAX_STREAK: u32 = 64;
 /// The shortest streak of a method that compresses, to which a wrong guess costs little.
 const MIN_METHOD_STREAK: u32 = 8;
 const OUTPUT_BYTES: usize = HEADER_BYTES + get_maximum_output_size(PAGE_BYTES);
+
+/// Where a record is bound, which decides how much time a smaller one is worth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Room {
+    /// It only passes through RAM.
+    Below,
+    Ample,
+    /// RAM is near its share, and a smaller record keeps another page off the lower tiers.
+    Short,
+    /// No lower tier has room, so a smaller record may keep the program alive.
+    Last,
+}
 
 /// The word that fills a page, if one does.
 pub(super) fn repeated_word(page: &Page) -> Option<u64> {
@@ -58,10 +74,10 @@ impl Packer {
         record
     }
 
-    /// The record of `page`. With `is_room_dear`, a smaller one is worth more time.
-    pub fn pack<'a>(&'a mut self, slot: Slot, page: &'a Page, is_room_dear: bool) -> &'a [u8] {
+    /// The record of `page`.
+    pub fn pack<'a>(&'a mut self, slot: Slot, page: &'a Page, room: Room) -> &'a [u8] {
         let packed = match self.left.checked_sub(1) {
-            None => self.try_all(page, is_room_dear),
+            None => self.try_all(page, room),
             Some(left) => {
                 self.left = left;
                 let packed = self.winner.and_then(|method| self.compress(method, page));
@@ -77,19 +93,12 @@ impl Packer {
         record
     }
 
-    fn try_all(&mut self, page: &Page, is_room_dear: bool) -> Option<(Method, usize)> {
+    fn try_all(&mut self, page: &Page, room: Room) -> Option<(Method, usize)> {
         let best = match self.compression {
             Compression::Off => None,
             Compression::Lz4 => self.compress(Method::Lz4, page),
             Compression::Zstd => self.compress(Method::Zstd, page),
-            Compression::Auto => {
-                let fast = self.compress(Method::Lz4, page);
-                let to_beat = fast.map_or(PAGE_BYTES, |(_, bytes)| bytes);
-                let to_beat = to_beat.saturating_sub(MIN_ZSTD_GAIN_BYTES.max(to_beat / 5));
-                let dense = (is_room_dear && to_beat > HEADER_BYTES)
-                    .then(|| self.compress(Method::Zstd, page));
-                dense.flatten().filter(|&(_, bytes)| bytes <= to_beat).or(fast)
-            }
+            Compression::Auto => self.choose(page, room),
         };
         let winner = best.map(|(method, _)| method);
         let least = if winner.is_some() { MIN_METHOD_STREAK } else { 1 };
@@ -97,6 +106,29 @@ impl Packer {
         self.streak = streak.clamp(least, MAX_STREAK);
         (self.winner, self.left) = (winner, self.streak - 1);
         best
+    }
+
+    /// Times the methods that `room` allows. A try that is interrupted misleads only one short streak.
+    fn choose(&mut self, page: &Page, room: Room) -> Option<(Method, usize)> {
+        let pays = |start: Instant, ns: usize| start.elapsed().as_nanos() <= ns as u128;
+        let start = Instant::now();
+        let fast = self.compress(Method::Lz4, page);
+        let fast_bytes = fast.map_or(PAGE_BYTES, |(_, bytes)| bytes);
+        let to_beat = fast_bytes.saturating_sub(MIN_ZSTD_GAIN_BYTES.max(fast_bytes / 5));
+        match room {
+            Room::Below => {
+                fast.filter(|_| pays(start, (PAGE_BYTES - fast_bytes) * BELOW_NS_A_BYTE))
+            }
+            Room::Short | Room::Last if to_beat > HEADER_BYTES => {
+                let start = Instant::now();
+                let dense = self.compress(Method::Zstd, page).filter(|&(_, bytes)| {
+                    bytes <= to_beat
+                        && (room == Room::Last || pays(start, (fast_bytes - bytes) * RAM_NS_A_BYTE))
+                });
+                dense.or(fast)
+            }
+            _ => fast,
+        }
     }
 
     /// Gives the length of the record, if it is short enough.

@@ -5,7 +5,7 @@
 use super::demote::Source;
 use super::lane::TieredLane;
 use super::location::{Location, Place};
-use super::packer::{Packer, repeated_word};
+use super::packer::{Packer, Room, repeated_word};
 use super::ram::SEGMENT_BYTES;
 use super::record::Page;
 use super::{Compression, RAM, Shared};
@@ -85,9 +85,13 @@ impl Appender {
 }
 
 impl Shared {
-    /// Whether a smaller record would keep more pages off the lower tiers, or keep the program alive.
-    fn is_room_dear(&self) -> bool {
-        self.share.keeps_in_ram && (self.is_cornered() || self.ram.bytes() > self.share.bytes() / 3)
+    fn room(&self) -> Room {
+        match () {
+            () if !self.share.keeps_in_ram => Room::Below,
+            () if self.is_cornered() => Room::Last,
+            () if self.ram.bytes() > self.share.bytes() / 3 * 2 => Room::Short,
+            () => Room::Ample,
+        }
     }
 }
 
@@ -101,7 +105,7 @@ impl TieredLane {
 
     /// Stores some of the queued pages.
     pub(super) fn store_writes(&mut self) {
-        let (mut effort, is_room_dear) = (0, self.shared.is_room_dear());
+        let (mut effort, room) = (0, self.shared.room());
         while effort < POLL_EFFORT && !self.is_congested() {
             let Some(rest) = self.writes.front_mut() else { return };
             let Request { tag, first, buffer, .. } = *rest;
@@ -110,7 +114,7 @@ impl TieredLane {
             rest.pages -= 1;
             let is_last = rest.pages == 0;
             // SAFETY: the caller of `submit` lends the buffer.
-            let stored = self.store_page(first, unsafe { &*buffer.cast() }, is_room_dear);
+            let stored = self.store_page(first, unsafe { &*buffer.cast() }, room);
             effort += *stored.as_ref().unwrap_or(&1);
             if is_last || stored.is_err() {
                 self.writes.pop_front();
@@ -121,7 +125,7 @@ impl TieredLane {
     }
 
     /// Gives the effort that it took.
-    fn store_page(&mut self, slot: Slot, page: &Page, is_room_dear: bool) -> Result<usize> {
+    fn store_page(&mut self, slot: Slot, page: &Page, room: Room) -> Result<usize> {
         let shared = &*self.shared;
         let record = if shared.compression == Compression::Off {
             page
@@ -135,7 +139,7 @@ impl TieredLane {
             let packer = self.packer.get_or_insert_with(|| Packer::new(shared.compression));
             match word {
                 Some(word) => packer.pack_word(slot, word),
-                None => packer.pack(slot, page, is_room_dear),
+                None => packer.pack(slot, page, room),
             }
         };
         let is_compressed = record.len() < PAGE_BYTES;

@@ -1,7 +1,7 @@
 //! Packing and unpacking single pages.
 
 use crate::conformance::fill;
-use crate::tiers::packer::Packer;
+use crate::tiers::packer::{Packer, Room};
 use crate::tiers::record::{Damaged, Method, Unpacker};
 use crate::{Compression, PAGE_BYTES, Slot, fuzzing};
 use proptest::prelude::*;
@@ -19,20 +19,20 @@ const MOSTLY_ONE_WORD: u64 = 100 << 8 | 4;
 
 #[test]
 fn the_slower_method_is_used_only_where_it_gains_and_room_is_dear() {
-    let method = |seed, is_room_dear| {
+    let method = |seed, room| {
         let (mut packer, page) = (Packer::new(Compression::Auto), page(seed));
-        let record = packer.pack(Slot(0), &page, is_room_dear);
+        let record = packer.pack(Slot(0), &page, room);
         (record.len() < PAGE_BYTES).then(|| record[0])
     };
-    assert_eq!(method(MOSTLY_ONE_WORD, true), Some(Method::Lz4 as u8));
-    assert_eq!(method(ONLY_FOR_ZSTD, true), Some(Method::Zstd as u8));
-    assert_eq!([method(ONLY_FOR_ZSTD, false), method(NOISE, true)], [None, None]);
+    assert_eq!(method(MOSTLY_ONE_WORD, Room::Last), Some(Method::Lz4 as u8));
+    assert_eq!(method(ONLY_FOR_ZSTD, Room::Last), Some(Method::Zstd as u8));
+    assert_eq!([method(ONLY_FOR_ZSTD, Room::Ample), method(NOISE, Room::Last)], [None, None]);
 }
 
 #[test]
 fn pages_that_do_not_shrink_are_left_alone_for_a_while() {
     let mut packer = Packer::new(Compression::Auto);
-    let mut shrinks = |seed| packer.pack(Slot(0), &page(seed), true).len() < PAGE_BYTES;
+    let mut shrinks = |seed| packer.pack(Slot(0), &page(seed), Room::Last).len() < PAGE_BYTES;
     assert!(!(0..200).any(|_| shrinks(NOISE)));
     let skipped = (0..200).take_while(|_| !shrinks(MOSTLY_ONE_WORD)).count();
     assert!((1..64).contains(&skipped), "{skipped}");
@@ -43,7 +43,7 @@ proptest! {
     fn a_changed_record_is_refused(seed: u64, zstd: bool, at: usize, flip in 1..=255_u8) {
         let (original, mut unpacked) = (page(seed), [0; PAGE_BYTES]);
         let mut packer = Packer::new(if zstd { Compression::Zstd } else { Compression::Lz4 });
-        let mut record = packer.pack(Slot(7), &original, true).to_vec();
+        let mut record = packer.pack(Slot(7), &original, Room::Last).to_vec();
         let mut unpack = |slot, record: &[u8]| {
             Unpacker::default().unpack(Slot(slot), record, &mut unpacked).map(|()| unpacked == original)
         };
