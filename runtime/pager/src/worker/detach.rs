@@ -217,8 +217,12 @@ impl Worker {
             };
             // The kernel may have dropped a part of it, so each page is asked about.
             for index in refused.clone() {
+                let (page, mut present) = (batch.extent(&(index..index + 1)), [1]);
                 // SAFETY: as above.
-                if unsafe { kernel.unmap(&[batch.extent(&(index..index + 1))]) }.done_extents == 0 {
+                if unsafe { kernel.unmap(&[page]) }.done_extents == 0
+                    // It may have been dropped at the first try, and locked since.
+                    && (kernel.find_present(page, &mut present).is_err() || present == [1])
+                {
                     batch.fates[index] = Fate::Stays;
                 }
             }
