@@ -190,6 +190,7 @@ impl FaultHandler {
 
     fn upkeep(&mut self, scope: Scope<'_>, now: Instant) {
         self.activity.upkept_at = now;
+        self.worker.expire_markers(scope);
         self.worker.shed(scope.kernel, now - self.activity.trapped_at > IDLE_AFTER);
         if self.is_first {
             self.hints.upkeep(scope, &mut self.worker);

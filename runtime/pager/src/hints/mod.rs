@@ -134,8 +134,9 @@ impl HintWorkers {
             let neglected = entry.neglected.swap(true, Relaxed);
             let stalled = match entry.worker.try_lock().as_deref_mut() {
                 Ok(Some(worker)) => {
+                    let stalled = if neglected { worker.abandon_reads() } else { Vec::new() };
                     worker.shed(scope.kernel, neglected);
-                    if neglected { worker.revoke_reads() } else { continue }
+                    stalled
                 }
                 _ => continue,
             };

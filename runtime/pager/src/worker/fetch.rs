@@ -89,8 +89,17 @@ impl Worker {
         self.credit.spend(run.len());
         self.pager.count(Counter::PagesFetched, run.len());
         self.pager.count(Counter::PagesPrefetched, run.len() - request.needed.len());
-        let mut read =
-            Read { run, claim, buffer, request, way, left_at, requests_left: 0, failure: None };
+        let mut read = Read {
+            run,
+            claim,
+            buffer,
+            request,
+            way,
+            left_at,
+            drawn_pages: run.len(),
+            requests_left: 0,
+            failure: None,
+        };
         if read.buffer.is_some() {
             self.submit(scope, &mut read);
             self.reads.insert(read);
@@ -158,6 +167,28 @@ impl Worker {
     pub(crate) fn revoke_reads(&self) -> Vec<(Run, FetchRequest)> {
         let revoked = self.reads.iter().filter(|read| self.revoke(read) > 0);
         revoked.map(|read| (read.run, read.request)).collect()
+    }
+
+    /// The same, and gives back their room at once, since nobody may ever collect them.
+    pub(crate) fn abandon_reads(&mut self) -> Vec<(Run, FetchRequest)> {
+        self.credit.refund(self.reads.take_drawn_pages());
+        self.revoke_reads()
+    }
+
+    /// Ends the markers that were stolen or unmapped, and those for which a smaller budget has no room.
+    pub(crate) fn expire_markers(&mut self, scope: Scope<'_>) {
+        for _ in 0..self.reads.parked.len() {
+            let number = self.reads.parked.pop_front().expect("each goes round once");
+            let read = self.reads.get(number).expect("a marker is a read");
+            let state = self.table().state(read.run.first);
+            let is_wanted = matches!(state, State::Fetching { claim, .. } if claim == read.claim);
+            if (is_wanted || read.run.len() > 1) && self.reads.parked.len() < self.batch_pages() {
+                self.reads.parked.push_back(number);
+            } else {
+                let read = self.reads.remove(number);
+                self.land(scope, read);
+            }
+        }
     }
 
     /// Says how many pages still wanted the read.
@@ -246,7 +277,7 @@ impl Worker {
         {
             self.pager.config.observer.lost(error);
         }
-        self.credit.refund(read.run.len());
+        self.credit.refund(read.drawn_pages);
         let (table, mut slots) = (self.table(), std::mem::take(&mut self.reads.slots));
         let mut rest = read.run;
         while !rest.is_empty() {

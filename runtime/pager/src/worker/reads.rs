@@ -63,6 +63,8 @@ pub struct Read {
     pub way: Way,
     /// The eviction clock when its first page left.
     pub left_at: u16,
+    /// The room that it holds in the budget.
+    pub drawn_pages: usize,
     pub requests_left: usize,
     pub failure: Option<farmem_store::Error>,
 }
@@ -116,5 +118,10 @@ impl Reads {
 
     pub fn iter(&self) -> impl Iterator<Item = &Read> {
         self.table.iter().flatten()
+    }
+
+    /// Takes back the room that they hold, once all are revoked.
+    pub fn take_drawn_pages(&mut self) -> usize {
+        self.table.iter_mut().flatten().map(|read| std::mem::take(&mut read.drawn_pages)).sum()
     }
 }
