@@ -31,11 +31,13 @@ impl Page {
         Self(u64::from(mapping) << 32 | u64::from(offset))
     }
 
-    pub(crate) fn mapping(self) -> usize {
+    /// The index of its mapping.
+    pub fn mapping(self) -> usize {
         (self.0 >> 32) as usize
     }
 
-    pub(crate) fn offset(self) -> usize {
+    /// How many pages into the mapping it lies.
+    pub fn offset(self) -> usize {
         (self.0 & 0xffff_ffff) as usize
     }
 }
