@@ -1,6 +1,7 @@
 //! What the pager promises for any program: right bytes, the budget, and no needless work.
 
 mod endings;
+mod parallel;
 
 use farmem_tests::{Counter, Memserver, NO_FAST_PATHS, Outcome, Run, assert_cases_pass, c_program};
 use farmem_tests::{kernel_is_at_least, skip};
