@@ -28,7 +28,22 @@ const CASES: [(&str, &str); 10] = [
     ("pinned", "fixed_buffers_across_a_fork spliced_pages_are_not_recycled"),
 ];
 
-fn core_passes_on(kernel: &str) {
+/// With more CPUs than the usual machine has, as many handlers run at once.
+const MANY_CPUS: usize = 8;
+
+/// The commands for a guest with many CPUs. Each handler needs 4 MiB of the budget.
+fn concurrency_commands(paged: &str, quoted: impl Fn(&'static str) -> String) -> Vec<String> {
+    let roomy = paged.replace("4M", "32M");
+    let races = "each_page_is_fetched_once first_touches_and_writes_collide";
+    let mut commands = vec![
+        format!("[ $(nproc) = {MANY_CPUS} ] && echo ok"),
+        format!("{roomy} {} 48 16 400", quoted("counters")),
+    ];
+    commands.extend(races.split(' ').map(|name| format!("{paged} {} {name}", quoted("races"))));
+    commands
+}
+
+fn core_passes_on(kernel: &str, cpus: usize) {
     let quoted = |name| format!("'{}'", c_program(name).display());
     let paged = format!("'{}' run --local 4M --", binary("farmem").display());
     let model = format!("{} 2 200", quoted("model"));
@@ -38,6 +53,9 @@ fn core_passes_on(kernel: &str) {
     ];
     for (program, names) in CASES {
         commands.extend(names.split(' ').map(|name| format!("{paged} {} {name}", quoted(program))));
+    }
+    if cpus == MANY_CPUS {
+        commands.extend(concurrency_commands(&paged, quoted));
     }
     let unpaged_at_first = paged.replace("4M", "12M");
     let huge = "fixed_buffers_in_a_huge_page_with_small_entries_from_before_paging";
@@ -50,7 +68,12 @@ fn core_passes_on(kernel: &str) {
     ]);
     let check = |command: &String| format!("echo \"$({{ {command}; }} 2>&1): {command}\"\n");
     let script = format!("cd \"$TMPDIR\"\n{}", commands.iter().map(check).collect::<String>());
-    let guest = Run::new(repository().join("scripts/in-guest")).args([kernel, &script]);
+    let guest = Run::new(repository().join("scripts/in-guest")).args([
+        "--cpus",
+        &cpus.to_string(),
+        kernel,
+        &script,
+    ]);
     let outcome = guest.limit_s(900).output();
     let passed =
         outcome.assert_success().text().lines().filter(|line| line.starts_with("ok: ")).count();
@@ -59,10 +82,10 @@ fn core_passes_on(kernel: &str) {
 
 #[test]
 fn linux_6_1() {
-    core_passes_on("6.1");
+    core_passes_on("6.1", 2);
 }
 
 #[test]
 fn linux_6_12() {
-    core_passes_on("6.12");
+    core_passes_on("6.12", MANY_CPUS);
 }
