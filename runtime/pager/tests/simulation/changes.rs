@@ -4,6 +4,7 @@ use crate::simulator::memory::{PINNED, PRESENT, READ_WRITE, SHARED};
 use crate::simulator::scheduler::{self, notify, sleep};
 use crate::simulator::{GARBAGE, one_in};
 use crate::world::{PATIENCE, World};
+use farmem_pager::Scope;
 use farmem_pages::regions::Traits;
 use farmem_pages::{PAGE_BYTES, Page, Run};
 use std::sync::atomic::Ordering::Relaxed;
@@ -111,7 +112,7 @@ fn for_a_while(world: &World, set: fn(&mut Traits, bool)) {
     }
 }
 
-/// The parent's side of a fork, whose child exits at once.
+/// The parent's side of a fork. In a job, it shares its pages until the child has gone.
 fn fork(world: &World) {
     let (process, began) = (world.process, scheduler::elapsed());
     let (gate, ledger) = (process.pager.config.gate, process.pager.ledger);
@@ -120,7 +121,14 @@ fn fork(world: &World) {
         assert!(scheduler::elapsed() - began < PATIENCE, "a fork waits for ever");
         sleep(Duration::from_micros(50));
     }
-    process.exclusively(|_| {
+    let is_in_a_job = fastrand::bool();
+    process.exclusively(|regions| {
+        if is_in_a_job {
+            world.is_sharing.set(true);
+            let pages = fastrand::usize(..world.allowance_pages());
+            process.host.shared_bytes.store(pages * PAGE_BYTES + 1, Relaxed);
+            process.pager.share(Scope { regions, kernel: &process.kernel }, None);
+        }
         assert!(!ledger.is_writing() && gate.is_clear(), "the pager went on behind a shut gate");
         ledger.freeze_slabs();
         let mut memory = process.kernel.memory();
@@ -132,6 +140,12 @@ fn fork(world: &World) {
     });
     world.excuse();
     gate.open();
+    if is_in_a_job {
+        sleep(Duration::from_micros(fastrand::u64(..10_000)));
+        process.host.shared_bytes.store(0, Relaxed);
+        world.eventually("pages stay shared", || process.pager.usage().shared_bytes == 0);
+        world.is_sharing.set(false);
+    }
 }
 
 /// Has a device write to a page some time after it was pinned.

@@ -4,9 +4,9 @@ use crate::actors::{self, Hinter};
 use crate::changes::Change;
 use crate::simulator::one_in;
 use crate::simulator::process::{Process, Setup};
-use crate::simulator::scheduler::{Actors, elapsed, sleep, wait};
+use crate::simulator::scheduler::{Actors, elapsed, wait};
 use crate::simulator::store::Behaviour;
-use crate::world::{PATIENCE, World};
+use crate::world::World;
 use farmem_pages::{Run, fit};
 use farmem_policy::tuning::budget::{BATCHES_A_BUDGET, MIN_BATCH_PAGES};
 use farmem_settings::Policy;
@@ -149,21 +149,12 @@ impl Scenario {
     }
 }
 
-/// Waits for `holds`, which must come true though nothing faults.
-fn eventually(world: &World, what: &str, holds: impl Fn() -> bool) {
-    let began = elapsed();
-    while !holds() {
-        assert!(elapsed() - began < PATIENCE, "{what}: {:?}", world.process.pager.usage());
-        sleep(Duration::from_millis(20));
-    }
-}
-
 /// Once the program is done, checks every page, and that all is given back when the heap goes.
 fn finish(world: &World) {
     let Process { pager, kernel, store, heap, .. } = world.process;
     wait(Duration::MAX, || world.working.get() + world.meddling.get() == 0);
     store.contents().behaviour.most_slabs = None;
-    eventually(world, "the pager stays over its budget", || {
+    world.eventually("the pager stays over its budget", || {
         kernel.memory().unlocked_frames() <= world.allowance_pages()
     });
     heap.pages().for_each(|page| _ = world.touch(LAST_THREAD, page, false));
@@ -172,10 +163,10 @@ fn finish(world: &World) {
         world.process.munmap(regions, *heap);
         pager.forget(Run::ALL);
     });
-    eventually(world, "credit has leaked", || pager.room_pages() == pager.limit_pages());
-    eventually(world, "a slot has leaked", || {
+    world.eventually("credit has leaked", || pager.room_pages() == pager.limit_pages());
+    world.eventually("a slot has leaked", || {
         store.contents().used_slots == 0 && pager.usage().far_bytes == 0
     });
-    eventually(world, "a slab has leaked", || store.contents().slab_count == 0);
+    world.eventually("a slab has leaked", || store.contents().slab_count == 0);
     assert_eq!((pager.usage().resident_bytes, pager.usage().unevictable_bytes), (0, 0));
 }

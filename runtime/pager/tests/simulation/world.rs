@@ -1,7 +1,7 @@
 //! What the actors of one scenario share, and the checks that hold at every moment.
 
 use crate::simulator::process::Process;
-use crate::simulator::scheduler::{elapsed, pause, wait};
+use crate::simulator::scheduler::{elapsed, pause, sleep, wait};
 use farmem_pager::Budget;
 use farmem_pages::{PAGE_BYTES, Page, Run};
 use std::cell::Cell;
@@ -24,6 +24,8 @@ pub struct World {
     pub ceiling: Cell<usize>,
     /// By how much the workers may pass that for a moment.
     pub slack_pages: usize,
+    /// Whether a fork shares pages, which are outside the budget.
+    pub is_sharing: Cell<bool>,
     pub filled_the_store: Cell<bool>,
     /// The faults since any thread's access last went through.
     fruitless_faults: Cell<usize>,
@@ -40,6 +42,7 @@ impl World {
             locked_workers,
             ceiling,
             slack_pages,
+            is_sharing: Cell::new(false),
             filled_the_store,
             fruitless_faults,
         }))
@@ -73,6 +76,15 @@ impl World {
         false
     }
 
+    /// Waits for `holds`, which must come true though nothing faults.
+    pub fn eventually(&self, what: &str, holds: impl Fn() -> bool) {
+        let began = elapsed();
+        while !holds() {
+            assert!(elapsed() - began < PATIENCE, "{what}: {:?}", self.process.pager.usage());
+            sleep(Duration::from_millis(20));
+        }
+    }
+
     pub fn allowance_pages(&self) -> usize {
         self.process.host.allowance_bytes() / PAGE_BYTES
     }
@@ -87,7 +99,7 @@ impl World {
         let Process { kernel, store, pager, .. } = self.process;
         let is_full = store.contents().is_full;
         self.filled_the_store.set(self.filled_the_store.get() || is_full);
-        if is_full || pager.config.gate.is_shut() {
+        if is_full || self.is_sharing.get() || pager.config.gate.is_shut() {
             self.excuse();
         }
         let (memory, allowance) = (kernel.memory(), self.allowance_pages());

@@ -13,6 +13,8 @@ pub struct Host {
     pub allowance_bytes: AtomicUsize,
     /// What it will add to the allowance on request.
     pub spare_bytes: AtomicUsize,
+    /// The allowance for the pages that a fork shares, plus one. Zero while there is no child.
+    pub shared_bytes: AtomicUsize,
     pub wants_supplier: AtomicBool,
     /// Why the program has to end.
     pub loss: OnceLock<String>,
@@ -21,6 +23,10 @@ pub struct Host {
 impl Budget for Host {
     fn allowance_bytes(&self) -> usize {
         self.allowance_bytes.load(Relaxed)
+    }
+
+    fn shared_allowance_bytes(&self) -> Option<usize> {
+        self.shared_bytes.load(Relaxed).checked_sub(1)
     }
 
     fn request(&self, bytes: usize) -> bool {

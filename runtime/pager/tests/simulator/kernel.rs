@@ -59,17 +59,22 @@ impl FakeKernel {
             })
         })
     }
-}
 
-fn set_protection(memory: &mut Memory, extent: Extent, protection: u32) -> Result<()> {
-    let run = page_run(extent);
-    memory.mapping_of(run).ok_or(Errno(libc::ENOENT))?;
-    for page in run.pages() {
-        if memory.has(page, PRESENT) {
-            *memory.entry(page) = *memory.entry(page) & !PROTECTED | protection;
+    fn set_protection(&self, memory: &mut Memory, extent: Extent, bit: u32) -> Result<()> {
+        let run = page_run(extent);
+        let mapped_pages: usize = memory.mappings.within(run).map(|(part, _)| part.len()).sum();
+        // The kernels that have a faster call can also go from one mapping into the next.
+        let can_span = self.features.move_pages || self.features.writeprotectv;
+        if mapped_pages < run.len() || !can_span && memory.mapping_of(run).is_none() {
+            return Err(Errno(libc::ENOENT));
         }
+        for page in run.pages() {
+            if memory.has(page, PRESENT) {
+                *memory.entry(page) = *memory.entry(page) & !PROTECTED | bit;
+            }
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 impl Kernel for FakeKernel {
@@ -120,25 +125,23 @@ impl Kernel for FakeKernel {
     }
 
     fn protect(&self, extent: Extent) -> Result<()> {
-        self.call(None, |memory| set_protection(memory, extent, PROTECTED))
+        self.call(None, |memory| self.set_protection(memory, extent, PROTECTED))
     }
 
     fn protect_vector(&self, extents: &[Extent]) -> Result<Protected> {
         assert!(self.features.writeprotectv, "this kernel cannot protect by the vector");
         self.call(None, |memory| {
-            // Unlike the plain call here, this one goes from one mapping into the next.
+            extents.iter().try_for_each(|&it| self.set_protection(memory, it, PROTECTED))?;
             let pages = extents.iter().flat_map(|&extent| page_run(extent).pages());
-            let mut pinned_pages = 0;
-            for page in pages {
-                set_protection(memory, Extent::pages(page.address(), 1), PROTECTED)?;
-                pinned_pages += usize::from(memory.has(page, PINNED));
-            }
+            let pinned_pages = pages.filter(|&page| memory.has(page, PINNED)).count();
             Ok(Protected { done_extents: extents.len(), pinned_pages })
         })
     }
 
     fn unprotect(&self, extent: Extent, wake: Wake) -> Result<()> {
-        self.call((wake == Wake::Now).then_some(extent), |memory| set_protection(memory, extent, 0))
+        self.call((wake == Wake::Now).then_some(extent), |memory| {
+            self.set_protection(memory, extent, 0)
+        })
     }
 
     fn wake(&self, extent: Extent) -> Result<()> {
