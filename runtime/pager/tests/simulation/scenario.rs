@@ -8,7 +8,7 @@ use crate::simulator::scheduler::{Actors, elapsed, wait};
 use crate::simulator::store::Behaviour;
 use crate::world::World;
 use farmem_pages::{Run, fit};
-use farmem_policy::tuning::budget::{BATCHES_A_BUDGET, MIN_BATCH_PAGES};
+use farmem_policy::tuning::budget::{BATCHES_A_BUDGET, MIN_BATCH_PAGES, SPARE_BATCHES};
 use farmem_settings::Policy;
 use farmem_settings::stats::Counter;
 use farmem_uffd::Features;
@@ -110,9 +110,10 @@ impl Scenario {
     pub fn run(&self) -> Outcome {
         let process = Process::new(self.setup);
         let workers = self.setup.handlers + self.hinting_threads.min(2 * self.setup.handlers);
-        // A batch that is copied out is held twice for a moment. No budget is larger than the heap.
+        // A batch that is copied out is held twice for a moment, and may leave spare frames behind.
+        // No budget is larger than the heap.
         let batch_pages = MIN_BATCH_PAGES.max(self.setup.heap_pages / BATCHES_A_BUDGET);
-        let world = World::new(process, workers * batch_pages);
+        let world = World::new(process, workers * (1 + SPARE_BATCHES) * batch_pages);
         world.working.set(self.threads);
         world.meddling.set(self.changes.len());
         let mut running = Actors::default();
