@@ -174,6 +174,8 @@ fn a_fork_reaches_the_disk_after_a_chroot_and_whatever_became_of_descriptors() {
         let (directory, _) = directory();
         let budget = if case.contains("before_paging") { "12M" } else { "4M" };
         let run = Run::new(c_program(program)).arg(case).dir(&directory).local(budget);
+        // The pipe makes the shell wait for a daemon.
+        let run = run.wrapped_in(["bash", "-c", "set -o pipefail; \"$@\" | cat", "case"]);
         let outcome =
             run.flags(["--compress", "auto", "--spill"]).flags([directory.path()]).output();
         assert_eq!(outcome.assert_paged().text(), "ok\n", "{case}");
