@@ -5,9 +5,9 @@ use crate::link::{Attach, Command, Entry, Verb};
 use crate::redis::resp;
 use crate::socket::Stream;
 use crate::tcp::Conversation;
-use crate::tiers::record::{self, HEADER_BYTES, Method, Unpacker};
+use crate::tiers::record;
 use crate::url::Url;
-use crate::{LaneKind, Op, PAGE_BYTES, Slot};
+use crate::{LaneKind, Op, Slot};
 use std::cell::Cell;
 use std::io;
 
@@ -60,18 +60,7 @@ pub fn client(input: &[u8], piece_bytes: usize) -> usize {
     replies.len()
 }
 
-/// Takes `input` for a compressed page: as it is, and with the right checksum for each method, so
-/// that it reaches the decompressors. Panics if a result depends on what the page held before.
+/// Takes `input` for a compressed page. Panics if the unpacking misbehaves.
 pub fn records(input: &[u8]) {
-    let (mut unpacker, mut input) = (Unpacker::default(), input.to_vec());
-    for method in [None, Some(Method::Word), Some(Method::Lz4), Some(Method::Zstd)] {
-        if let Some(method) = method.filter(|_| input.len() >= HEADER_BYTES) {
-            record::finish(Slot(0), method, &mut input);
-        }
-        let [first, second] = [0, 0xff].map(|before| {
-            let mut page = [before; PAGE_BYTES];
-            unpacker.unpack(Slot(0), &input, &mut page).map(|()| page)
-        });
-        assert!(first == second, "{method:?} left part of the page as it was");
-    }
+    record::unpack_every_way(input);
 }

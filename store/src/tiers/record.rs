@@ -76,3 +76,19 @@ impl Unpacker {
         if bytes == Some(PAGE_BYTES) { Ok(()) } else { Err(Damaged) }
     }
 }
+
+/// Takes `input` for a compressed page: as it is, and with the right checksum for each method, so
+/// that it reaches the decompressors. Panics if a result depends on what the page held before.
+pub(crate) fn unpack_every_way(input: &[u8]) {
+    let (mut unpacker, mut input) = (Unpacker::default(), input.to_vec());
+    for method in [None, Some(Method::Word), Some(Method::Lz4), Some(Method::Zstd)] {
+        if let Some(method) = method.filter(|_| input.len() >= HEADER_BYTES) {
+            finish(Slot(0), method, &mut input);
+        }
+        let [first, second] = [0, 0xff].map(|before| {
+            let mut page = [before; PAGE_BYTES];
+            unpacker.unpack(Slot(0), &input, &mut page).map(|()| page)
+        });
+        assert!(first == second, "{method:?} left part of the page as it was");
+    }
+}

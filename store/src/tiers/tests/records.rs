@@ -2,8 +2,8 @@
 
 use crate::conformance::fill;
 use crate::tiers::packer::{Packer, Room};
-use crate::tiers::record::{Damaged, Method, Unpacker};
-use crate::{Compression, PAGE_BYTES, Slot, fuzzing};
+use crate::tiers::record::{Damaged, Method, Unpacker, unpack_every_way};
+use crate::{Compression, PAGE_BYTES, Slot};
 use proptest::prelude::*;
 
 fn page(seed: u64) -> [u8; PAGE_BYTES] {
@@ -54,7 +54,7 @@ proptest! {
             prop_assert_eq!(unpack(7, &record[..at]), Err(Damaged));
             record[at] ^= flip;
             prop_assert_eq!(unpack(7, &record), Err(Damaged));
-            fuzzing::records(&record);
+            unpack_every_way(&record);
         }
     }
 }
