@@ -33,10 +33,15 @@ pub fn set_permits(header: &Header, survey: &Survey<'_>, capacity: i64, headroom
 }
 
 impl Job {
-    /// Waits until there is room for one more process, or one more pager.
+    /// Waits until there is room for one more process.
     pub fn admit(&self) {
+        self.admit_or_force(FORCED_ADMISSION_MS);
+    }
+
+    /// Waits for a permit. Without any, one waiting process goes ahead every `forced_ms`.
+    pub(crate) fn admit_or_force(&self, forced_ms: i64) {
         let header = self.header();
-        self.wait_for_room(|| {
+        self.wait_for_room(forced_ms, || {
             let halved_ms = header.arrivals_halved_ms.get();
             let halvings = (now_ms() - halved_ms).abs() / HALF_LIFE_MS;
             if halvings > 0 && header.arrivals_halved_ms.replace(halved_ms, now_ms()) {
@@ -51,14 +56,14 @@ impl Job {
     }
 
     /// Waits until `has_room`, which it says, or until this process's turn to go ahead without.
-    pub(crate) fn wait_for_room(&self, mut has_room: impl FnMut() -> bool) -> bool {
+    pub(crate) fn wait_for_room(&self, forced_ms: i64, mut has_room: impl FnMut() -> bool) -> bool {
         let (header, began_ms, mut pause) = (self.header(), now_ms(), POLL);
         while !has_room() {
             let last_ms = header.forced_admission_ms.get();
             // Once the job has been told that it is out of memory, waiting has been tried.
             let is_hopeless =
                 self.history().warned_of_exhaustion.is_set() && job_is_overdrawn(self);
-            let is_due = now_ms() - last_ms.max(began_ms) >= FORCED_ADMISSION_MS;
+            let is_due = now_ms() - last_ms.max(began_ms) >= forced_ms;
             if is_hopeless || is_due && header.forced_admission_ms.replace(last_ms, now_ms()) {
                 return false;
             }

@@ -156,7 +156,7 @@ impl Member {
         self.slot.wanted.set(0);
         // One that has been asked to page gives room, and takes none.
         if self.slot.allowance.get() <= SMALL_CLAIM_BYTES && !self.slot.must_start.is_set() {
-            self.job.admit();
+            self.job.admit_or_force(FORCED_PAGER_MS);
         }
         self.slot.is_busy.set(true);
         let more = FLOOR_BYTES - self.slot.allowance.get();
@@ -165,7 +165,7 @@ impl Member {
             self.take(more) || self.job.header().measured_ms.age_ms() > SILENCE_MS
         };
         if more > 0 {
-            self.job.wait_for_room(has_room);
+            self.job.wait_for_room(FORCED_ADMISSION_MS, has_room);
             self.slot.allowance.raise(FLOOR_BYTES);
             self.slot.wanted.set(0);
         }

@@ -32,6 +32,8 @@ pub const BRIEF_WAIT_MS: i64 = 50;
 pub const SILENCE_MS: i64 = 1000;
 /// While there is no room, one waiting process goes ahead this often: the others may depend on it.
 pub const FORCED_ADMISSION_MS: i64 = 2000;
+/// The same for a process that is about to page, which would take room from those at work.
+pub const FORCED_PAGER_MS: i64 = 8000;
 
 /// A job that has waited for memory for this share of [`THRASHING_MS`] is thrashing.
 pub const THRASHING_PERCENT: i64 = 50;
