@@ -2,7 +2,7 @@
 //! process may have died in the middle of any change, and may run as another user.
 
 use crate::now_ms;
-use crate::tuning::{FLOOR_BYTES, HUNGER_MS};
+use crate::tuning::{FLOOR_BYTES, HUNGER_MS, OTHER_BYTES};
 use farmem_sys::{call, int};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicI64, AtomicU32};
@@ -180,7 +180,7 @@ pub struct Slot {
     pub ceiling: Value,
     /// The allowance before it was lowered, until the pager has said what it holds.
     pub former_allowance: Value,
-    /// What has left `held` by being shared, until a round has found it in the kernel's figure.
+    /// What a new pager takes, or has left `held` by being shared, until a round has measured it.
     pub unmeasured: Value,
     /// What was refused, and when.
     pub wanted: Value,
@@ -199,6 +199,9 @@ pub struct Slot {
     /// Its anonymous memory at the last round that saw no sudden drop in that, and when.
     pub anonymous: Value,
     pub anonymous_ms: Value,
+    /// The part of it that no claim or allowance covers, such as stacks, and when that was measured.
+    pub other: Value,
+    pub other_ms: Value,
     /// The shared memory that it has made, and that stays in RAM.
     pub shmem: Value,
 
@@ -217,6 +220,8 @@ impl Slot {
         zeroed.as_flattened().iter().for_each(|value| value.set(0));
         self.shmem.set(0);
         self.anonymous.set(0);
+        self.other.set(OTHER_BYTES);
+        self.other_ms.set(0);
         self.ceiling.set(UNLIMITED);
         self.shared_allowance.set(UNLIMITED);
         self.heartbeat_ms.set_to_now();

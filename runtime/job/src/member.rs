@@ -159,7 +159,7 @@ impl Member {
             self.job.admit_or_force(FORCED_PAGER_MS);
         }
         self.slot.is_busy.set(true);
-        let more = FLOOR_BYTES - self.slot.allowance.get();
+        let more = STARTING_BYTES - self.slot.allowance.get();
         let has_room = || {
             self.want(more);
             self.take(more) || self.job.header().measured_ms.age_ms() > SILENCE_MS

@@ -1,4 +1,4 @@
-//! The allowance of a member that has a pager. Any thread may call these methods.
+//! The allowance of a member that has a pager. Any thread of farmem's may call these methods.
 
 use crate::tuning::*;
 use crate::{Member, history, signed, unsigned};
@@ -32,8 +32,8 @@ impl Member {
         let slot = self.slot;
         slot.held.set(slot.allowance.get());
         slot.allowance.raise(FLOOR_BYTES);
-        slot.shared.set(0);
         slot.heartbeat_ms.set_to_now();
+        slot.unmeasured.add(OTHER_BYTES);
         slot.is_paging.set(true);
         self.job.history().pagers_started.add(1);
     }
@@ -47,6 +47,10 @@ impl Member {
     pub fn request(&self, bytes: u64) -> bool {
         let (header, slot, bytes) = (self.job.header(), self.slot, signed(bytes));
         let (allowance, step) = (slot.allowance.get(), step_bytes(header.limit.get()).max(bytes));
+        // On a busy machine the balancer may get no CPU, and nothing must grow unmeasured.
+        if header.measured_ms.age_ms() > header.period_ms.get() + QUIET_PERIOD_MS {
+            crate::round::run(self.job, -1, &mut crate::limits::Limits::default());
+        }
         let permitted = slot.ceiling.get() - allowance;
         if [step, bytes].into_iter().any(|more| more <= permitted && self.take(more)) {
             return true;
@@ -62,10 +66,21 @@ impl Member {
     /// Takes note of what the pager holds.
     pub fn report(&self, report: &Report) {
         let (slot, history) = (self.slot, self.job.history());
+        // A pager that watches nothing yet knows nothing of the process.
+        if !self.is_paging() {
+            return;
+        }
         slot.held.set(signed(report.held));
         slot.former_allowance.set(0);
         slot.shared.set(signed(report.shared));
         slot.unevictable.set(signed(report.unevictable));
+        if slot.other_ms.age_ms() >= 2 * QUIET_PERIOD_MS {
+            slot.other_ms.set_to_now();
+            let counted = signed(report.held + report.shared + report.unevictable);
+            slot.other.set(
+                crate::processes::anonymous_bytes("self").map_or(0, |all| (all - counted).max(0)),
+            );
+        }
         slot.is_store_full.set(report.is_store_full);
         slot.compressed_ram.set(signed(report.compressed_ram));
         slot.far.iter().zip(report.far.to_array()).for_each(|(far, bytes)| far.set(signed(bytes)));

@@ -4,7 +4,7 @@ use crate::cgroup::Use;
 use crate::division::{self, Standing};
 use crate::layout::{Header, UNLIMITED};
 use crate::limits::{Limits, Reading, Source};
-use crate::survey::{Survey, evictable_shared_bytes};
+use crate::survey::{Entry, Survey, evictable_shared_bytes};
 use crate::tuning::{self, *};
 use crate::{Job, admission, history, now_ms, processes};
 use std::os::fd::RawFd;
@@ -129,15 +129,23 @@ fn conclude(job: &Job, survey: &Survey<'_>, reading: &Reading, took: Duration) {
         Source::User => (bound.usage.limit, own),
     };
     let rise = (local - held - shared - header.unpageable.get()).max(0);
-    let held = held + survey.sum(|entry| entry.freeing).min(rise);
-    let unpageable = (local - held - shared).max(0);
+    let unpageable = (local - held - shared - survey.sum(|entry| entry.freeing).min(rise)).max(0);
+    // A process that has ended is still charged for what the kernel is freeing, and will not grow again.
+    let ended = |entry: &Entry<'_>| {
+        if entry.anonymous == 0 { entry.freeing.min(entry.slot.charge()) } else { 0 }
+    };
+    let held = held + survey.sum(ended).min(rise);
     let growth = growth(header, unpageable, elapsed_ms).min(limit / 4);
     let set_aside =
         if header.set_aside_ms.age_ms() < SET_ASIDE_MS { header.set_aside.get() } else { 0 };
     let untouched_shmem = (survey.sum(|entry| entry.slot.shmem.get()) - bound.usage.shmem).max(0);
     let reserves =
         growth.max(set_aside).max(untouched_shmem) + cache_reserve(header, &bound, elapsed_ms);
-    let available = (held + bound.room()).min(bound.usage.limit - bound.margin);
+    // What a fork shares of each pager's own memory may be copied at any moment.
+    let copies =
+        survey.sum(|entry| i64::from(entry.standing.is_paging && entry.shared > 0)) * MIB / 2;
+    let available =
+        (held + bound.room()).min(bound.usage.limit - bound.margin) - copies.min(limit / 8);
     let floors = survey.sum(|entry| entry.standing.floor);
     let capacity = match header.is_unlimited.is_set() {
         true => UNLIMITED,

@@ -39,7 +39,10 @@ impl<'a> Survey<'a> {
             for entry in family {
                 let standing = &mut entry.standing;
                 // The kernel's figure is the fresher, but includes stacks and static data.
-                let pageable = entry.anonymous - entry.shared - entry.slot.unevictable.get();
+                let pageable = entry.anonymous
+                    - entry.shared
+                    - entry.slot.unevictable.get()
+                    - entry.slot.other.get();
                 standing.held = pageable.clamp(0, (entry.slot.charge() - entry.unmeasured).max(0));
             }
         }

@@ -7,6 +7,8 @@ pub const MIB: i64 = 1 << 20;
 pub const UNCLAIMED_BYTES: i64 = 9 * MIB;
 /// The lowest allowance: enough for a pager's buffers and the pages of any one instruction.
 pub const FLOOR_BYTES: i64 = 2 * MIB;
+/// The allowance that a new pager waits for, since its store takes buffers with the first evictions.
+pub const STARTING_BYTES: i64 = 2 * FLOOR_BYTES;
 /// A claim up to this waits for others to make room, since a pager would save little of it.
 pub const SMALL_CLAIM_BYTES: i64 = 8 * MIB;
 /// A claim above this can always be asked to page, so that a lowered limit is obeyed.
@@ -15,6 +17,8 @@ pub const LARGE_CLAIM_BYTES: i64 = 32 * MIB;
 pub const WORKING_BYTES: i64 = 16 * MIB;
 /// What a new process takes before it has claimed anything.
 pub const ARRIVAL_BYTES: i64 = 2 * MIB;
+/// About what a process has beside its claim or allowance: stacks, static data, a pager's threads.
+pub const OTHER_BYTES: i64 = 2 * MIB;
 /// Shortfalls below this are noise in the kernel's figures.
 pub const NOISE_BYTES: i64 = MIB / 4;
 
