@@ -98,12 +98,17 @@ impl Job {
 
     /// Gives the pagers a moment to make the room that has just been asked for.
     pub(crate) fn wait_for_evictions(&self) {
-        let header = self.header();
-        let (began_ms, is_paging) = (now_ms(), self.members().any(|slot| slot.is_paging.is_set()));
-        self.wake_balancer();
+        let (header, began_ms) = (self.header(), now_ms());
+        let can_shrink = self.members().any(|it| it.is_paging.is_set() || it.can_start.is_set())
+            && !self.history().warned_of_exhaustion.is_set();
         let has_room = || header.measured_ms.get() > began_ms && !job_is_overdrawn(self);
-        while is_paging && now_ms() - began_ms < SILENCE_MS / 2 && !has_room() {
+        self.wake_balancer();
+        while can_shrink && now_ms() - began_ms < FORCED_ADMISSION_MS && !has_room() {
             std::thread::sleep(POLL);
+            self.wake_balancer();
+            if header.set_aside_ms.age_ms() < SILENCE_MS / 2 {
+                header.set_aside_ms.set_to_now();
+            }
         }
     }
 }
