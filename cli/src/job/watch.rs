@@ -24,7 +24,7 @@ fn tend(member: &Member, job: &Job, statistics: Option<&StatsFile>, has_ended: i
     let mut agent = Agent::new(member, job.descriptor().as_raw_fd());
     while !has_ended() {
         let orders = agent.step();
-        orders.warning.as_deref().map(say);
+        orders.warning.as_deref().into_iter().for_each(say);
         statistics
             .filter(|_| orders.has_measured)
             .into_iter()
@@ -47,7 +47,7 @@ fn tend_during<T>(
         let outcome = wait();
         has_ended.store(true, Relaxed);
         member.as_ref().map(Member::wake_agent);
-        job.explain_kills().as_deref().map(say);
+        job.explain_kills().as_deref().into_iter().for_each(say);
         outcome
     })
 }
@@ -105,7 +105,7 @@ pub(super) fn detach(
         if tends {
             tend_during(own, statistics, || {
                 while !detached::has_ended(leader, KILL_POLL_MS) {
-                    own.explain_kills().as_deref().map(say);
+                    own.explain_kills().as_deref().into_iter().for_each(say);
                 }
             });
             // SAFETY: nothing is printed from here on.

@@ -135,7 +135,10 @@ pub(crate) fn note_shared(pager: &Pager, held_bytes: usize) {
 
 /// Starts the threads again that a process without a pager needs, after they were stopped.
 pub(crate) fn resume() {
-    member().filter(|it| !it.is_paging() && it.needs_standby()).map(threads::stand_by);
+    member()
+        .filter(|it| !it.is_paging() && it.needs_standby())
+        .into_iter()
+        .for_each(threads::stand_by);
 }
 
 /// Gives the job back its credit, because this process stays local from now on.

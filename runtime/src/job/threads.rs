@@ -80,7 +80,7 @@ fn run_agent(member: &'static Member) {
             paging.pager.config.budget.report(&paging.pager.usage());
             paging.nudge();
         }
-        orders.warning.map(report::warn);
+        orders.warning.iter().for_each(report::warn);
         if orders.start_pager && MUST_START.swap(1, SeqCst) == 0 {
             futex::wake(&MUST_START);
         }
