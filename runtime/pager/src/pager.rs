@@ -9,10 +9,11 @@ use crate::observer::Observer;
 use crate::residents::VictimPlanner;
 use farmem_pages::{PAGE_BYTES, PageTable, Slot};
 use farmem_policy::tuning::budget::*;
+use farmem_policy::tuning::slots::READY_SLABS;
 use farmem_settings::Settings;
 use farmem_settings::stats::Counter;
 use farmem_settings::status::Status;
-use farmem_store::{Error, ErrorKind, Lane, MAX_RUN_PAGES, Store};
+use farmem_store::{Error, ErrorKind, Lane, MAX_RUN_PAGES, SLAB_SLOTS, Store};
 use farmem_sys::{memory, report};
 use farmem_uffd::Features;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -218,6 +219,11 @@ impl Pager {
 
     pub(crate) fn free_slots(&self, slots: impl IntoIterator<Item = Slot>) {
         self.ledger.slots.free(slots, &*self.store);
+    }
+
+    /// The free slots to keep ready. Each worker may lease a slab at the same time.
+    pub(crate) fn ready_slots(&self) -> usize {
+        READY_SLABS.max(self.overhead.workers.load(Relaxed)) * SLAB_SLOTS as usize
     }
 
     /// Asks the store for one more slab, which may wait. False if it is full.

@@ -6,13 +6,11 @@
 use crate::gate::Pass;
 use crate::pager::Pager;
 use farmem_policy::tuning::faults::IDLE_AFTER;
-use farmem_policy::tuning::slots::{FULL_RETRY, READY_SLABS};
+use farmem_policy::tuning::slots::FULL_RETRY;
 use farmem_settings::stats::Counter;
 use farmem_store::{Lane, LaneKind, SLAB_SLOTS};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
-
-pub(crate) const READY_SLOTS: usize = READY_SLABS * SLAB_SLOTS as usize;
 
 /// Keeps a pager's workers in slots.
 pub struct Supplier {
@@ -44,7 +42,7 @@ impl Supplier {
         let pager = self.pager;
         let slots = &pager.ledger.slots;
         slots.thaw();
-        let keep = if self.is_idle(now) { 0 } else { READY_SLOTS + SLAB_SLOTS as usize };
+        let keep = if self.is_idle(now) { 0 } else { pager.ready_slots() + SLAB_SLOTS as usize };
         if let Some(id) = slots.withdraw_empty(keep) {
             self.lane().release(id);
             slots.retire_id(id);
@@ -54,7 +52,10 @@ impl Supplier {
             return Duration::ZERO;
         }
         let may_ask = self.refused_at.is_none_or(|at| now - at > FULL_RETRY);
-        if may_ask && pager.supply.wanted.swap(false, SeqCst) && !slots.has_free(READY_SLOTS) {
+        if may_ask
+            && pager.supply.wanted.swap(false, SeqCst)
+            && !slots.has_free(pager.ready_slots())
+        {
             // The first touch of an embedded slab costs more than evicting the pages that fill it.
             pager.store.stock_up().into_iter().for_each(|slab| slab.populate());
             self.refused_at = (!pager.add_slab(self.lane())).then_some(now);

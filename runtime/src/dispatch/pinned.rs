@@ -43,22 +43,23 @@ impl Post {
 pub struct Doorbell {
     /// Made by the sleeper, unless it has no descriptor to spare.
     eventfd: OnceLock<Option<OwnedFd>>,
-    rung: AtomicBool,
+    /// The rings that have been made, or are about to be, and have not been heard.
+    unheard: AtomicU64,
 }
 
 impl Doorbell {
     pub fn ring(&self) {
         if let Some(Some(eventfd)) = self.eventfd.get() {
+            self.unheard.fetch_add(1, SeqCst);
             events::notify(eventfd.as_fd());
-            self.rung.store(true, SeqCst);
         }
     }
 
     /// Silences it, and gives what to sleep on. Call before looking for work.
     pub fn listen(&self) -> Option<RawFd> {
         let eventfd = self.eventfd.get_or_init(|| events::eventfd().ok()).as_ref()?;
-        if self.rung.load(SeqCst) && self.rung.swap(false, SeqCst) {
-            events::drain(eventfd.as_fd());
+        if self.unheard.load(SeqCst) > 0 {
+            self.unheard.fetch_sub(events::drain(eventfd.as_fd()), SeqCst);
         }
         Some(eventfd.as_raw_fd())
     }

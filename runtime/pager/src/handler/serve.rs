@@ -8,7 +8,9 @@ use crate::observer::{Cause, Trapped};
 use crate::worker::{FetchRequest, Urgency};
 use farmem_pages::{Claim, Page, Run, State};
 use farmem_policy::readahead::{Memory, Miss, StreamId, Window};
-use farmem_policy::tuning::faults::{CACHED_WINDOW_PAGES, FIRST_TOUCH_BLOCK_PAGES, STEAL_AFTER};
+use farmem_policy::tuning::faults::{
+    CACHED_WINDOW_PAGES, FIRST_TOUCH_BLOCK_PAGES, ROUND_FAULTS, STEAL_AFTER,
+};
 use farmem_settings::stats::Counter;
 use farmem_uffd::{Fault, FaultKind, Wake};
 use std::time::Instant;
@@ -69,7 +71,9 @@ impl FaultHandler {
     fn most_window_pages(&self) -> usize {
         let cap =
             if self.worker.pager().config.embedded { CACHED_WINDOW_PAGES } else { usize::MAX };
-        self.worker.batch_pages().min(cap)
+        // A round's windows must not push out its first page before that thread has been woken.
+        let share = self.worker.pager().limit_pages() / (2 * ROUND_FAULTS);
+        self.worker.batch_pages().min(cap).min(share)
     }
 
     fn plan_read_ahead(&mut self, scope: Scope<'_>, fault: Fault, untouched: bool) {

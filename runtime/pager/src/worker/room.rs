@@ -5,7 +5,6 @@ use super::{Reclaimed, Worker};
 use crate::kernel::{Kernel, Scope};
 use crate::locks::lock;
 use crate::slots::Lease;
-use crate::supplier::READY_SLOTS;
 use farmem_pages::PAGE_BYTES;
 use farmem_policy::tuning::budget::STAGING_BATCHES;
 use farmem_settings::stats::Counter;
@@ -82,7 +81,7 @@ impl Worker {
     /// Leases up to `count` slots, and says how many. `None` means that a slab is on its way.
     pub(super) fn lease_slots(&mut self, count: usize, lease: &mut Lease) -> Option<usize> {
         let (pager, slots) = (self.pager, &self.pager.ledger.slots);
-        let (leased, plenty) = slots.lease(count, READY_SLOTS, lease);
+        let (leased, plenty) = slots.lease(count, pager.ready_slots(), lease);
         if !plenty && !pager.supply.wanted.swap(true, SeqCst) {
             pager.config.observer.supplier_wanted();
         }
