@@ -98,9 +98,26 @@ extern "C" fn poll(hint: &Hint) -> bool {
 
 extern "C" fn wait(hint: &Hint) {
     let hint = *hint;
-    if !is_all_ready(&hint) {
-        shield::run(move || block(&hint));
+    let mut registers = [0; 17];
+    // Runahead starts from the snapshot, and so returns to the program at once.
+    if !is_all_ready(&hint) && !farmem_sys::arch::snapshot(&mut registers) {
+        shield::run(move || {
+            let last = run_ahead(&hint, &registers);
+            block(&hint);
+            // Nobody maps a hinting thread's pages while it computes, so it sees its batch in.
+            last.inspect(|page| {
+                block(&Hint { address: page.address(), size: 1, write: false, ..hint })
+            });
+        });
     }
+}
+
+/// Runs ahead of a hint that leaves the guessing to us, if its read takes a round trip. Gives the
+/// last page that was fetched.
+fn run_ahead(hint: &Hint, registers: &[u64; 17]) -> Option<Page> {
+    let runahead =
+        crate::runahead::current().filter(|it| hint.rdahead == 0 && it.serves_hints())?;
+    with_context(|context| runahead.look_ahead_of_hint(context, hint, registers))?
 }
 
 fn block(hint: &Hint) {

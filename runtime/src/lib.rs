@@ -28,6 +28,7 @@ mod paging;
 mod planning;
 pub mod process;
 mod recording;
+mod runahead;
 mod sharded_lock;
 pub mod space;
 mod statistics;

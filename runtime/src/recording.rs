@@ -10,7 +10,11 @@ use std::ffi::CStr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::sync::{Mutex, OnceLock};
 
+/// Says whether runahead would have fetched a fault's page beforehand.
+pub type Foresight = Box<dyn FnMut(&Trapped, &mut dyn Peek) -> bool + Send>;
+
 struct Recorders {
+    foresight: Option<Mutex<Foresight>>,
     /// Only the pager's threads take this lock.
     faults: Mutex<FaultRecorder>,
     hints: HintRecorder,
@@ -32,16 +36,21 @@ pub fn is_on() -> bool {
     FILE.get().is_some()
 }
 
+pub fn allows_perf() -> bool {
+    FILE.get().is_none_or(TraceFile::allows_perf)
+}
+
 fn recorders() -> Option<&'static Recorders> {
     // SAFETY: the pointer is null or leaked. Acquire pairs with the Release in `pager_started`.
     unsafe { RECORDERS.load(Ordering::Acquire).as_ref() }
 }
 
 /// Call on the control thread, once it has its private descriptor table. Again in each forked child.
-pub fn pager_started() {
+pub fn pager_started(foresight: fn() -> Option<Foresight>) {
     let Some(process) = FILE.get().map(TraceFile::new_process) else { return };
     let (faults, hints) = (Mutex::new(FaultRecorder::new(process)), HintRecorder::new(process));
-    RECORDERS.store(Box::leak(Box::new(Recorders { faults, hints })), Ordering::Release);
+    let foresight = foresight().map(Mutex::new);
+    RECORDERS.store(Box::leak(Box::new(Recorders { foresight, faults, hints })), Ordering::Release);
 }
 
 pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
@@ -59,7 +68,8 @@ pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
         ahead: fault.ahead_pages.try_into().unwrap_or(0),
         stride: fault.stride_pages.try_into().unwrap_or(0),
     };
-    lock(&recorders.faults).record(trap, &mut Peeked(memory));
+    let foreseen = recorders.foresight.as_ref().is_some_and(|it| lock(it)(fault, memory));
+    lock(&recorders.faults).record_with(trap, foreseen, &mut Peeked(memory));
 }
 
 pub fn hint_missed(hint: &Hint) {

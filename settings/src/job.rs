@@ -127,6 +127,8 @@ pub struct JobSettings {
     pub spill_shared: bool,
     /// Whether the pager may execute ahead of a blocked thread, to find its next misses.
     pub runahead: bool,
+    /// Whether runahead may use `perf_event_open`.
+    pub perf: bool,
     /// Whether a program that farmem cannot reach is refused, rather than run with a warning.
     pub strict: bool,
 }
@@ -154,6 +156,7 @@ impl JobSettings {
             spill,
             compress: variables.parsed(var::COMPRESS, str::parse)?.unwrap_or(compress),
             runahead: !is_on(var::NO_RUNAHEAD)?,
+            perf: !is_on(var::NO_PERF)?,
             strict: is_on(var::STRICT)?,
         })
     }

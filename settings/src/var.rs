@@ -12,6 +12,8 @@ pub const NO_SPILL_SHARED: &str = "FARMEM_NO_SPILL_SHARED";
 pub const COMPRESS: &str = "FARMEM_COMPRESS";
 /// Switches runahead off.
 pub const NO_RUNAHEAD: &str = "FARMEM_NO_RUNAHEAD";
+/// Has runahead do without `perf_event_open`.
+pub const NO_PERF: &str = "FARMEM_NO_PERF";
 /// Refuses to run a program that farmem cannot reach.
 pub const STRICT: &str = "FARMEM_STRICT";
 /// Server URLs, separated by commas.

@@ -4,7 +4,7 @@ use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::file::{Process, Writer};
-use crate::format::{Fault, Frame, Header, Kind, Stack};
+use crate::format::{Fault, Frame, Kind, Stack};
 use crate::now_ns;
 use crate::stack::{Capture, FarPages, Unwinder};
 
@@ -48,7 +48,7 @@ impl FaultRecorder {
         process.file.note_private_table();
         let header = process.file.header();
         let mut writer = Writer::new(process);
-        let mut unwinder = Unwinder::new(header.flags & Header::NO_PERF == 0, now_ns());
+        let mut unwinder = Unwinder::new(process.file.allows_perf(), now_ns());
         unwinder.write_new_modules(&mut writer);
         Self {
             writer,
@@ -64,6 +64,11 @@ impl FaultRecorder {
 
     /// Records `trap`. Its thread must not be woken before this returns.
     pub fn record(&mut self, trap: Trap, far: &mut dyn FarPages) {
+        self.record_with(trap, false, far);
+    }
+
+    /// The same, saying whether runahead had `foreseen` the fault.
+    pub fn record_with(&mut self, trap: Trap, foreseen: bool, far: &mut dyn FarPages) {
         let Trap { thread, address, kind, write, ahead, stride } = trap;
         let (time_ns, kind, write) = (now_ns(), kind as u8, write.into());
         let mut fault = Fault {
@@ -83,7 +88,7 @@ impl FaultRecorder {
             fault.stack = self.stack_number();
             fault.system_call = self.capture.system_call.unwrap_or(-1);
         }
-        self.writer.append(&fault, &[]);
+        self.writer.append(&fault, if foreseen { &[&[Fault::FORESEEN]] } else { &[] });
     }
 
     /// Draws by lot, since every Nth fault of a loop could always be the same one.

@@ -33,6 +33,11 @@ pub struct TraceFile {
 }
 
 impl TraceFile {
+    /// Whether the recording may use `perf_event_open`.
+    pub fn allows_perf(&self) -> bool {
+        self.header().flags & Header::NO_PERF == 0
+    }
+
     /// Opens the trace that `fltrace record` has begun at `path`.
     pub fn open(path: &Path) -> io::Result<Self> {
         let file = File::options().read(true).write(true).open(path)?;

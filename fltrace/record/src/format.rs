@@ -172,6 +172,11 @@ pub struct Fault {
     pub write: u8,
 }
 
+impl Fault {
+    /// Set in the first byte of the tail if runahead would have fetched the page beforehand.
+    pub const FORESEEN: u8 = 1;
+}
+
 /// Where a hint is written. The tail is the file name.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]

@@ -21,6 +21,8 @@ pub struct Site {
     /// Those that trapped, and those that read-ahead absorbed.
     pub faults: u64,
     pub trapped: u64,
+    /// The share of its traps on far pages that runahead would have spared.
+    pub runahead: f64,
     pub by_kind: [u64; 4],
     pub share: f64,
     /// The share of this site and of those before it.
@@ -31,6 +33,11 @@ pub struct Site {
 }
 
 impl Site {
+    /// What to say of runahead, if it spares a fair part of the site's traps.
+    pub fn coverage(&self) -> Option<String> {
+        (self.runahead >= 0.1).then(|| format!("runahead covers {:.0}%", 100.0 * self.runahead))
+    }
+
     pub fn source(&self) -> Option<&str> {
         self.excerpt.line(self.frame.line.as_ref()?.number)
     }
@@ -39,6 +46,9 @@ impl Site {
 #[derive(Default)]
 struct Tally {
     trapped: u64,
+    /// Traps on far pages, and those of them that runahead foresaw.
+    fetched: u64,
+    foreseen: u64,
     by_kind: [u64; 4],
     stores: u64,
     /// Reads whose page was written before it left again.
@@ -98,6 +108,7 @@ impl Tallies {
                 callee: stack.callee().map(|callee| as_called(&callee.function)),
                 faults: scale(tally.faults()),
                 trapped: scale(tally.trapped),
+                runahead: tally.foreseen as f64 / tally.fetched.max(1) as f64,
                 by_kind: tally.by_kind.map(scale),
                 share: tally.faults() as f64 / sampled as f64,
                 cumulative: so_far as f64 / sampled as f64,
@@ -125,6 +136,8 @@ impl Tally {
     fn add(&mut self, fault: &Fault, absorbed: u16, sample: u32) {
         let weight = 1 + u64::from(absorbed);
         self.trapped += 1;
+        self.fetched += u64::from(matches!(fault.kind, Kind::Read | Kind::Write));
+        self.foreseen += u64::from(fault.foreseen);
         self.by_kind[fault.kind as usize] += weight;
         self.stores += if fault.write { weight } else { 0 };
         let steps = if fault.kind == Kind::WriteProtect {

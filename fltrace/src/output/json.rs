@@ -55,6 +55,7 @@ fn site(profile: &Profile, site: &Site) -> Value {
     let fields = [
         ("faults", site.faults.into()),
         ("trapped", site.trapped.into()),
+        ("runahead", site.runahead.into()),
         ("share", site.share.into()),
         ("cumulative", site.cumulative.into()),
         ("kinds", Map::from_iter(kinds).into()),

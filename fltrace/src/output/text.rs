@@ -80,7 +80,8 @@ fn behaviour(site: &Site) -> String {
         |kind: Kind| (100 * site.by_kind[kind as usize] + site.faults / 2) / site.faults.max(1);
     let kinds = Kind::ALL.into_iter().filter(|&kind| share(kind) > 0);
     let kinds: Vec<_> = kinds.map(|kind| format!("{} {}%", kind_name(kind), share(kind))).collect();
-    format!("{}; {}", kinds.join(", "), site.pattern)
+    let coverage = site.coverage().map(|it| format!("; {it}")).unwrap_or_default();
+    format!("{}; {}{coverage}", kinds.join(", "), site.pattern)
 }
 
 fn hints(out: &mut String, profile: &Profile) -> fmt::Result {

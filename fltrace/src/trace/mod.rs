@@ -79,6 +79,8 @@ pub struct Fault {
     /// Pages read ahead, each `stride` pages after the last.
     pub ahead: u16,
     pub stride: i16,
+    /// Whether runahead would have fetched the page beforehand.
+    pub foreseen: bool,
 }
 
 impl Fault {
@@ -150,6 +152,7 @@ impl Fault {
             in_system_call: false,
             ahead: 0,
             stride: 0,
+            foreseen: false,
         }
     }
 }

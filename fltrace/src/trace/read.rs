@@ -155,7 +155,7 @@ impl Reader {
                 owner.stacks.insert(record.number, self.stacks.number(stack));
             }
             format::Fault::TAG => {
-                let (record, _) = format::Fault::read_from_prefix(body).ok()?;
+                let (record, tail) = format::Fault::read_from_prefix(body).ok()?;
                 owner.process.faults.push(Fault {
                     time_ns: record.time_ns.saturating_sub(self.started_ns),
                     address: record.address,
@@ -166,6 +166,9 @@ impl Reader {
                     in_system_call: record.system_call >= 0,
                     ahead: if record.stride == 0 { 0 } else { record.ahead },
                     stride: record.stride,
+                    foreseen: tail
+                        .first()
+                        .is_some_and(|flags| flags & format::Fault::FORESEEN != 0),
                 });
             }
             format::HintSite::TAG => {

@@ -50,6 +50,7 @@ pub struct Reader {
     changes: Option<u32>,
     /// Whether a present page has been met outside `mappings`.
     incomplete: bool,
+    may_stop_threads: bool,
     scanned_at: Instant,
     next_scan_at: Instant,
     /// Pages that were present since the last scan, by their low bits.
@@ -66,6 +67,7 @@ impl Reader {
             mappings: Vec::new(),
             changes: None,
             incomplete: false,
+            may_stop_threads: true,
             scanned_at: now,
             next_scan_at: now,
             present: Box::new([u64::MAX; _]),
@@ -86,6 +88,7 @@ impl Reader {
         let old = std::mem::replace(&mut self.mappings, mappings?);
         (self.changes, self.incomplete) = (Some(changes), false);
         self.present.fill(u64::MAX);
+        self.may_stop_threads = crate::thread::may_be_stopped_by_signal();
         let mut constants = old.iter().filter(|it| matches!(it.class, Class::Constant(_)));
         let kept = constants.all(|old| self.mapping(old.start) == Some(old));
         Some(if kept { Constants::Kept } else { Constants::Changed })
@@ -104,8 +107,11 @@ impl Reader {
         self.mapping(address).map(|mapping| mapping.class)
     }
 
-    pub(crate) fn is_constant(&self, address: u64) -> bool {
-        matches!(self.class(address), Some(Class::Constant(_)))
+    /// Whether a thread at `address` may be sent through a stub. A collector that moves generated
+    /// code may stop threads by a signal and go by the address that it finds them at, which must
+    /// then not be the stub's.
+    pub fn may_divert(&self, address: u64) -> bool {
+        matches!(self.class(address), Some(Class::Constant(_))) || !self.may_stop_threads
     }
 
     /// Whether `address` is in the kernel's code for telling the time, whose data is a device's.

@@ -115,9 +115,6 @@ impl Rseq {
 
     /// Asks `thread` for the registers that it has at `position`, where it is blocked.
     ///
-    /// Only code from a file is eligible. A collector that moves generated code may go by the
-    /// address at which a signal finds the thread, and could find it in the stub.
-    ///
     /// # Safety
     /// `thread_pointer` is the thread's, and its control block is memory that is never far.
     pub unsafe fn request(
@@ -131,7 +128,7 @@ impl Rseq {
         // The number is negative unless the thread is registered.
         let registered =
             |area: u64| reader.word(area + CPU_OFFSET).is_some_and(|cpu| cpu & 1 << 31 == 0);
-        if !reader.is_constant(position.ip) || !registered(theirs) || !registered(ours) {
+        if !reader.may_divert(position.ip) || !registered(theirs) || !registered(ours) {
             return None;
         }
         let record = record_for(position.ip)?;

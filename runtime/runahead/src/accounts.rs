@@ -67,6 +67,19 @@ pub struct Plan {
     pub page_ns: i64,
     /// Whether runs are so quick that one at a marker, which repeats part of the last, still pays.
     pub stays_ahead: bool,
+    /// Whether the run should start with the vector registers, which are dearer to get.
+    pub needs_vectors: bool,
+}
+
+/// What came of a run.
+#[derive(Clone, Copy, Debug)]
+pub struct Result {
+    /// The pages that it fetched.
+    pub pages: u16,
+    /// The time that it spent interpreting.
+    pub spent_ns: i64,
+    /// Whether it computed with a vector register that it had not been given.
+    pub lacked_vectors: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -81,6 +94,7 @@ struct Site {
     run_ns: f32,
     gain_ns: f32,
     markers: u8,
+    needs_vectors: bool,
 }
 
 impl Site {
@@ -94,6 +108,7 @@ impl Site {
             run_ns: 0.0,
             gain_ns: 0.0,
             markers: 0,
+            needs_vectors: false,
         }
     }
 
@@ -111,7 +126,10 @@ impl Site {
             marker_period: (self.run_pages.round() as u16).min(pages).max(MIN_WINDOW_PAGES),
             grace_ns: MIN_GRACE_NS.max(GRACE_PAGES * saving_ns) + retrace_ns,
             page_ns: saving_ns * 3 / 4,
-            stays_ahead: self.pays() && (self.run_ns as i64) < 2 * prices.latency_ns,
+            stays_ahead: self.pays()
+                && !self.needs_vectors
+                && (self.run_ns as i64) < 4 * prices.latency_ns,
+            needs_vectors: self.needs_vectors,
         })
     }
 }
@@ -158,24 +176,33 @@ impl Sites {
         self.with(address, |site| site.plan(prices, most_pages).filter(|plan| plan.stays_ahead))
     }
 
-    /// Settles a run that took `spent_ns` and fetched `pages`.
+    /// Settles a run.
     pub fn ran(
         &self,
         address: u64,
+        plan: &Plan,
         prices: Prices,
         allowance: &mut Allowance,
-        pages: u16,
-        spent_ns: i64,
+        result: Result,
     ) {
+        let Result { pages, spent_ns, lacked_vectors } = result;
         self.with(address, |site| {
+            // A site that finds little tries the other kind of registers.
+            let finds_little = site.run_pages.max(pages.into()) < f32::from(MIN_WINDOW_PAGES)
+                || site.accuracy < 0.5;
+            let switches = if plan.needs_vectors { pages == 0 } else { lacked_vectors };
+            if finds_little && switches {
+                *site = Site {
+                    needs_vectors: !plan.needs_vectors,
+                    credit_ns: site.credit_ns,
+                    spare_pages: site.spare_pages,
+                    ..Site::new()
+                };
+            }
             let used = f32::from(pages) * site.accuracy;
             let wasted = f32::from(pages) - used;
             let saved_ns =
                 (used * prices.saving_ns() as f32 - wasted * 2.0 * PAGE_NS as f32) as i64;
-            // Any time beyond the plan's went to setting up, or to another thread on this CPU.
-            let planned =
-                site.plan(prices, pages).map(|it| it.grace_ns + it.page_ns * i64::from(pages));
-            let spent_ns = spent_ns.min(2 * planned.unwrap_or(MAX_RUN_NS));
             let gain_ns = saved_ns - spent_ns;
             site.credit_ns = (site.credit_ns + gain_ns).min(MAX_CREDIT_PAGES * prices.saving_ns());
             site.spare_pages = MAX_SPARE_PAGES.min(site.spare_pages + used * WASTE_SHARE - wasted);
@@ -281,7 +308,13 @@ mod tests {
             }
             let spent_ns =
                 if pages == plan.pages { page_ns * i64::from(pages) } else { allowed_ns(pages) };
-            accounts.ran(site, prices, &mut allowance, pages, spent_ns);
+            accounts.ran(
+                site,
+                &plan,
+                prices,
+                &mut allowance,
+                Result { pages, spent_ns, lacked_vectors: false },
+            );
             totals.fetched += u32::from(pages);
             totals.ns += spent_ns + PAGE_NS * i64::from(pages);
         }

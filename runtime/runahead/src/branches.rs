@@ -5,7 +5,7 @@
 //! found in between, starts to go the other way at random.
 
 const BRANCHES: usize = 8192;
-const TARGETS: usize = 1024;
+const TARGETS: usize = 2048;
 const MAX_BIAS: i8 = 3;
 /// Guesses without progress before a branch may be reversed, if it has been seen to go that way.
 const PATIENCE: u8 = 2;
@@ -28,6 +28,8 @@ pub struct Branches {
     branches: Box<[Branch]>,
     targets: Box<[u64]>,
     random: u64,
+    /// The last branch that was guessed, and whether it was taken.
+    last_guess: (u64, bool),
 }
 
 #[inline(always)]
@@ -41,6 +43,7 @@ impl Branches {
             branches: vec![Branch::default(); BRANCHES].into(),
             targets: vec![0; TARGETS].into(),
             random: 1,
+            last_guess: (0, false),
         }
     }
 
@@ -62,14 +65,23 @@ impl Branches {
         let seen_reversed = branch.seen & 1 << u8::from(!usual) != 0;
         self.random = self.random.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
         let impatient = branch.guesses > if seen_reversed { PATIENCE } else { PATIENCE_UNSEEN };
-        usual != (impatient && self.random >> 63 == 1)
+        self.last_guess = (address, usual != (impatient && self.random >> 63 == 1));
+        self.last_guess.1
+    }
+
+    /// The run has come to code that the program never executed, so a guess was probably wrong.
+    pub fn doubt_last_guess(&mut self) {
+        let (address, taken) = self.last_guess;
+        self.learn(address, !taken);
     }
 
     /// Where the indirect jump at `address` goes: to `target`, or else where it last went.
     #[inline(always)]
     pub fn target(&mut self, address: u64, target: Option<u64>) -> Option<u64> {
         let last = &mut self.targets[hash(address, TARGETS)];
-        *last = target.unwrap_or(*last);
-        Some(*last).filter(|&target| target != 0)
+        // Addresses have 48 bits. The rest tell jumps apart that share the entry.
+        let (tag, low) = ((address | 1 << 15) << 48, u64::MAX >> 16);
+        *last = target.map_or(*last, |target| tag | target & low);
+        target.or((*last & !low == tag).then_some(*last & low))
     }
 }

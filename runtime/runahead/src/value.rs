@@ -28,6 +28,8 @@ pub fn sign_extend(bits: u64, bytes: u8) -> i64 {
 
 impl Value {
     pub const UNKNOWN: Self = Self { bits: 0, known: 0 };
+    /// Unknown because the run was not given it. Moves keep these bits, so its uses can be told.
+    pub const NOT_GIVEN: Self = Self { bits: 0x7ff5_a5a5_7fa5_a5a5, known: 0 };
 
     #[inline(always)]
     pub const fn of(bits: u64) -> Self {

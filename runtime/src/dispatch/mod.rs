@@ -121,7 +121,8 @@ fn prepare(
         pager.descend();
     }
     budget.serve(pager);
-    recording::pager_started();
+    planning::pager_started(setup, pager);
+    recording::pager_started(planning::foresight);
 
     let handlers = if planning::is_serial() { 1 } else { cpus };
     let paging = leak(Paging {

@@ -81,6 +81,7 @@ impl Supply {
     /// Does one thing that is due, and gives how long it may be left.
     pub fn step(&mut self) -> Duration {
         let Some(pass) = GATE.enter() else { return HALTED_SLEEP };
+        crate::runahead::current().inspect(|runahead| runahead.upkeep());
         let sleep = self.supplier.step(&pass, Instant::now());
         let (dispatcher, pager) = (self.dispatcher, self.dispatcher.paging.pager);
         if dispatcher.events.wants_demand_lane.load(SeqCst)

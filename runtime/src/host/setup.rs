@@ -25,6 +25,8 @@ pub struct Setup {
     pub statistics_file: Option<StatsFile>,
     /// glibc's count of the threads that keep the process alive.
     pub libc_thread_count: Option<&'static AtomicU32>,
+    /// Where glibc keeps each thread's restartable sequence.
+    pub rseq: Option<farmem_inspect::rseq::Layout>,
     /// The program's own `calloc`, if it has one.
     pub foreign_calloc: Option<usize>,
     /// `/dev/userfaultfd`, for after `setuid` or `chroot`.
@@ -95,6 +97,7 @@ impl Setup {
             has_tiers,
             statistics_file: None,
             libc_thread_count: thread_count::find(),
+            rseq: farmem_inspect::rseq::Layout::find(),
             foreign_calloc: loader::foreign_calloc(),
             device,
             uses,

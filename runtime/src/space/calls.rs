@@ -6,6 +6,7 @@
 use super::regions::Traits;
 use super::{Space, bypasses, loans, overcommit, shared, write, write_for_growth};
 use crate::address_space::PAGES;
+use farmem_inspect::reader::changing_mappings;
 use farmem_pages::{Run, State};
 use farmem_sys::shield;
 use farmem_uffd::Extent;
@@ -27,11 +28,15 @@ pub unsafe fn mmap(
 ) -> Result {
     // SAFETY: passed on to the caller. At most, a file of zeros takes the place of anonymous memory.
     let map = |flags, fd| unsafe { map_and_follow(address, bytes, protection, flags, fd, offset) };
-    if flags & libc::MAP_SHARED == 0 {
-        map(flags, fd)
-    } else {
-        shared::map(bytes, flags, fd, offset, map)
-    }
+    let call = || {
+        if flags & libc::MAP_SHARED == 0 {
+            map(flags, fd)
+        } else {
+            shared::map(bytes, flags, fd, offset, map)
+        }
+    };
+    // It may be a device, which runahead must not read.
+    if flags & libc::MAP_ANONYMOUS == 0 { changing_mappings(false, call) } else { call() }
 }
 
 unsafe fn map_and_follow(
@@ -200,12 +205,13 @@ pub unsafe fn mprotect(address: usize, bytes: usize, protection: i32, key: Optio
             let opening = closed.map(|(part, _)| part.len()).sum();
             space.expect_growth(opening);
         }
-        let result = call();
+        let is_keyed = key.is_some_and(|key| key > 0);
+        let result = if is_keyed { changing_mappings(true, call) } else { call() };
         match result {
             // The pager's threads lack the key's rights.
             Ok(_) => space.update(run, |traits| {
                 traits.protection = access;
-                traits.pinned |= key.is_some_and(|key| key > 0);
+                traits.pinned |= is_keyed;
             }),
             Err(Errno(libc::EINVAL)) => {}
             // It may have changed a part, so the pager assumes the least access of the two.

@@ -50,4 +50,8 @@ figures! {
     StalledNs "stalled_ns" "How long threads waited for their pagers, summed over threads.",
     LockedNs "locked_ns" "How long the pagers held the locks that handlers share, by sampling.",
     SharedSpilledBytes "shared_spilled_bytes" "Shared memory that was backed by a file on the disk.",
+    RunaheadRuns "runahead_runs" "Times that a waiting thread's code was interpreted ahead.",
+    RunaheadPages "runahead_pages" "Pages that those runs fetched.",
+    RunaheadSteps "runahead_steps" "Instructions that they interpreted.",
+    RunaheadNs "runahead_ns" "How long they took.",
 }

@@ -89,3 +89,29 @@ pub unsafe fn clone_and_run(
     }
     result
 }
+
+/// Copies the general registers, and then the address of the next instruction, and returns false.
+/// The copy is as if it had returned true, so an interpreter that starts there takes the other path.
+#[inline(always)]
+pub fn snapshot(registers: &mut [u64; 17]) -> bool {
+    let resumed: u64;
+    // SAFETY: it writes only the array and `rax`.
+    unsafe {
+        asm!(
+            "mov $1, %eax",
+            ".set .Lsaved, 0",
+            ".irp name, rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15",
+            "mov %\\name, .Lsaved(%rdi)",
+            ".set .Lsaved, .Lsaved + 8",
+            ".endr",
+            "lea 2f(%rip), %rax",
+            "mov %rax, 128(%rdi)",
+            "xor %eax, %eax",
+            "2:",
+            in("rdi") registers.as_mut_ptr(),
+            out("rax") resumed,
+            options(att_syntax, nostack),
+        );
+    }
+    resumed != 0
+}

@@ -187,6 +187,7 @@ impl HintContext<'_> {
             // A trap is the only way to wait for a handler, and then shares its read.
             let index = index_of(claim.worker)?;
             let in_flight = self.with_worker(index, |worker| {
+                worker.unpark(self.scope, page);
                 worker.poll(self.scope);
                 worker.holds(page, claim)
             })?;

@@ -39,6 +39,12 @@ impl Machine<'_> {
         let (first, second) = (self.get(op, op.a, size), self.get(op, op.b, op.from));
         let (a, b) = (number(first, size), number(second, op.from));
         let both = first.is_known() && second.is_known();
+        let merges =
+            matches!(kind, Float::Sqrt | Float::Round | Float::FromInteger | Float::FromFloat);
+        let lacks = |value: Value| {
+            value.known & 1 == 0 && value.bits as u32 == Value::NOT_GIVEN.bits as u32
+        };
+        self.lacked_vectors |= lacks(second) || lacks(first) && !merges;
         let of_both = |result| encode(result, size, both);
         let of_second = |result| encode(result, size, second.is_known());
         let result = match kind {

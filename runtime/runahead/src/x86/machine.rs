@@ -27,7 +27,7 @@ impl Cpu {
         Self {
             words,
             flags: Flags::UNKNOWN,
-            vectors: [[Value::UNKNOWN; 8]; 32],
+            vectors: [[Value::NOT_GIVEN; 8]; 32],
             x87: [Value::UNKNOWN; 8],
             remainder_done: false,
         }
@@ -42,6 +42,8 @@ pub struct Machine<'a> {
     pub steps: u32,
     /// Whether the program would have been stopped by an exception.
     pub trapped: bool,
+    /// Whether a number was needed from a vector register that the run was not given.
+    pub lacked_vectors: bool,
 }
 
 impl Machine<'_> {

@@ -52,6 +52,8 @@ pub struct Outcome {
     pub end: End,
     /// Where it ended.
     pub address: u64,
+    /// Whether it computed with a vector register that it was not given.
+    pub lacked_vectors: bool,
 }
 
 /// Holds what outlasts a run: decoded code, and which way branches go. It stays under 800 KiB.
@@ -111,8 +113,14 @@ impl Interpreter {
         let Self { blocks, branches, shadow } = self;
         blocks.begin_run();
         shadow.reset(true);
-        let mut machine =
-            Machine { cpu: registers.to_cpu(), shadow, memory, steps: 0, trapped: false };
+        let mut machine = Machine {
+            cpu: registers.to_cpu(),
+            shadow,
+            memory,
+            steps: 0,
+            trapped: false,
+            lacked_vectors: false,
+        };
         let outcome =
             interpret(&mut machine, blocks, branches, registers.ip, most_steps.min(u32::MAX / 2));
         then(&mut machine, outcome)
@@ -151,7 +159,10 @@ fn interpret(
             None => break End::Lost,
         }
     };
-    Outcome { steps: machine.steps, guesses, end, address }
+    if end == End::Lost && guesses > 0 {
+        branches.doubt_last_guess();
+    }
+    Outcome { steps: machine.steps, guesses, end, address, lacked_vectors: machine.lacked_vectors }
 }
 
 /// Where the program goes after `op`, the last of a block that ends at `after`.
@@ -180,11 +191,19 @@ fn follow(
         }
         Kind::Jump | Kind::Call => {
             let target = machine.get(op, op.a, 8).get();
-            if op.kind == Kind::Call {
-                machine.push(Value::of(after));
-            }
             *guesses += u32::from(target.is_none());
-            if op.a == op::IMMEDIATE { target } else { branches.target(after, target) }
+            let target =
+                if op.a == op::IMMEDIATE { target } else { branches.target(after, target) };
+            match (op.kind, target) {
+                (Kind::Call, Some(_)) => machine.push(Value::of(after)),
+                (_, Some(_)) => {}
+                // A function that has never been seen is stepped over. A jump is taken for a tail call.
+                (kind, None) => {
+                    machine.set_word(op::RAX, Value::UNKNOWN);
+                    return if kind == Kind::Call { Some(after) } else { machine.pop().get() };
+                }
+            }
+            target
         }
         Kind::Return => {
             let target = machine.pop();
