@@ -2,6 +2,7 @@
 
 mod kernel;
 mod rdma;
+mod runahead;
 mod seccomp;
 mod setup;
 mod spill;
@@ -99,6 +100,7 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     findings.push(seccomp::finding(settings.as_ref().ok()));
     findings.extend(setup::findings(settings));
     findings.push(spill::finding(arguments.spill.as_ref()));
+    findings.push(runahead::finding());
     findings.extend(rdma::findings());
 
     let ready = findings.iter().all(|finding| finding.verdict != Verdict::Fail);

@@ -93,7 +93,8 @@ fn kinds_cell(out: &mut String, site: &Site) -> fmt::Result {
             count(faults)
         )?;
     }
-    write!(out, "</div><span>{}</span></td>", site.pattern)
+    let coverage = site.coverage().map(|it| format!("; {it}")).unwrap_or_default();
+    write!(out, "</div><span>{}{coverage}</span></td>", site.pattern)
 }
 
 fn site_cell(out: &mut String, site: &Site, open: bool) -> fmt::Result {

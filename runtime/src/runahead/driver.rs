@@ -200,7 +200,7 @@ impl Attempt<'_> {
         {
             static DEBUG: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
             if *DEBUG.get_or_init(|| std::env::var_os("AHEAD_DEBUG").is_some()) {
-                farmem_sys::descriptors::write_standard_error(&format!(
+                farmem_sys::report::warn(&format!(
                     "RUN {site:x} {} us {pages}/{} pages {} steps {} guesses {:?} at {:x} lat {} stay {} vec {} {:?}\n",
                     spent_ns / 1000,
                     plan.pages,
