@@ -19,7 +19,7 @@ static uint64_t gather(bool hinted) {
     for (int i = 0; i < TOUCHES; i++) {
         uint64_t *word = &words[mix(&state) % WORDS];
         if (hinted) hint_fault(word);
-        digest = digest * 31 + *word; /* site: gather */
+        digest = digest * 31 + *word;
         if (i % 4 == 0) *word = digest;
     }
     return digest;
@@ -29,7 +29,7 @@ static uint64_t gather(bool hinted) {
 static uint64_t chase(void) {
     uint64_t state = 1;
     for (int i = 0; i < TOUCHES / 2; i++) {
-        const uint64_t word = words[mix(&state) % WORDS]; /* site: chase */
+        const uint64_t word = words[mix(&state) % WORDS];
         state += word;
     }
     return state;

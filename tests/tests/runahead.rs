@@ -1,6 +1,6 @@
 //! Runahead under the real pager: fewer stalls, few wasted pages, and the same answers.
 
-use farmem_tests::{Counter, Memserver, Outcome, Recording, Run, binary, c_program, repository};
+use farmem_tests::{Counter, Memserver, Outcome, Recording, Run, binary, c_program};
 
 const LOCAL: &str = "16M";
 
@@ -20,7 +20,8 @@ fn without_perf(run: Run) -> Run {
 #[track_caller]
 fn assert_spared(outcome: &Outcome, touches: u64) {
     let misses = touches * 3 / 4;
-    let (blocked, fetched) = (outcome.stat(Counter::FaultsBlocking), outcome.stat(Counter::PagesFetched));
+    let (blocked, fetched) =
+        (outcome.stat(Counter::FaultsBlocking), outcome.stat(Counter::PagesFetched));
     assert!(blocked < misses / 2, "{blocked} of about {misses} misses blocked");
     assert!((misses * 9 / 10..misses * 5 / 4).contains(&fetched), "{fetched} pages for {misses}");
 }
@@ -28,7 +29,9 @@ fn assert_spared(outcome: &Outcome, touches: u64) {
 #[test]
 fn independent_misses_are_fetched_together_unless_that_is_off() {
     assert_spared(&paged("gather", |run| run), 40_000);
-    assert!(paged("gather", |run| run.flags(["--no-runahead"])).stat(Counter::FaultsBlocking) > 25_000);
+    assert!(
+        paged("gather", |run| run.flags(["--no-runahead"])).stat(Counter::FaultsBlocking) > 25_000
+    );
 }
 
 #[test]
@@ -76,14 +79,13 @@ fn signals_and_vanishing_memory_change_nothing() {
 fn fltrace_says_which_sites_are_covered() {
     let recording = Recording::default();
     recording.record(LOCAL, &[], c_program("runahead")).arg("both").output().assert_success();
-    let source = std::fs::read_to_string(repository().join("tests/programs/runahead.c")).unwrap();
     let report = recording.report();
-    let covered = |mark| {
-        let line = 1 + source.lines().position(|line| line.contains(mark)).unwrap();
-        let site = report["sites"].as_array().unwrap().iter().find(|site| site["line"] == line);
+    let covered = |function: &str| {
+        let mut sites = report["sites"].as_array().unwrap().iter();
+        let site = sites.find(|site| site["function"] == function);
         site.unwrap_or_else(|| panic!("{report:#}"))["runahead"].as_f64().unwrap()
     };
-    assert!(covered("site: gather") > 0.5 && covered("site: chase") < 0.1, "{report:#}");
+    assert!(covered("gather") > 0.5 && covered("chase") < 0.1, "{report:#}");
     assert!(recording.read(&["report"]).text().contains("runahead covers"));
 }
 

@@ -16,7 +16,7 @@ const SITES: usize = 1024;
 /// What a trap costs beside the read: two context switches and the kernel's fault path.
 const TRAP_NS: i64 = 3500;
 /// What the machine spends on a page that is fetched in a batch, and on evicting another for it.
-const PAGE_NS: i64 = 3000;
+const PAGE_NS: i64 = 7000;
 /// The percentage of its stalls that a site, and a thread, may spend on runs that do not pay.
 const SITE_PERCENT: i64 = 4;
 const THREAD_PERCENT: i64 = 2;
@@ -25,6 +25,7 @@ const WASTE_SHARE: f32 = 0.09;
 const MAX_SPARE_PAGES: f32 = 512.0;
 /// Credit is capped at this many saved stalls, so that a site soon stops once its program changes.
 const MAX_CREDIT_PAGES: i64 = 1024;
+const SETTLED_MARKERS: u8 = 12;
 const MIN_WINDOW_PAGES: u16 = 8;
 const MAX_WINDOW_PAGES: u16 = 128;
 /// No run is longer, since other threads' faults may be waiting for this handler.
@@ -123,7 +124,12 @@ impl Site {
         let retrace_ns = if self.pays() { self.run_ns as i64 } else { 0 };
         (self.credit_ns >= 0 && self.spare_pages >= 0.0).then(|| Plan {
             pages,
-            marker_period: (self.run_pages.round() as u16).min(pages).max(MIN_WINDOW_PAGES),
+            // A marker costs a trap and hides what its page points to, so a site that is known has few.
+            marker_period: if self.markers >= SETTLED_MARKERS {
+                pages.max(2 * MIN_WINDOW_PAGES)
+            } else {
+                (self.run_pages as u16).min(pages).max(MIN_WINDOW_PAGES)
+            },
             grace_ns: MIN_GRACE_NS.max(GRACE_PAGES * saving_ns) + retrace_ns,
             page_ns: saving_ns * 3 / 4,
             stays_ahead: self.pays()
@@ -201,8 +207,7 @@ impl Sites {
             }
             let used = f32::from(pages) * site.accuracy;
             let wasted = f32::from(pages) - used;
-            let saved_ns =
-                (used * prices.saving_ns() as f32 - wasted * 2.0 * PAGE_NS as f32) as i64;
+            let saved_ns = (used * prices.saving_ns() as f32 - wasted * PAGE_NS as f32) as i64;
             let gain_ns = saved_ns - spent_ns;
             site.credit_ns = (site.credit_ns + gain_ns).min(MAX_CREDIT_PAGES * prices.saving_ns());
             site.spare_pages = MAX_SPARE_PAGES.min(site.spare_pages + used * WASTE_SHARE - wasted);

@@ -113,13 +113,15 @@ impl Attempt<'_> {
         self.shared.sites.missed(site, self.prices, &self.thread.allowance, self.pager.most_pages())
     }
 
-    /// Only a marker that the latest run has seen leads to another.
+    /// A marker that the latest run has seen leads to another, once less than a batch lies ahead.
     fn at_marker(&mut self, marker: &Marker) -> Option<Start> {
         (marker.run == self.thread.runs).then_some(())?;
         let registers = self.thread.counter.as_mut()?.registers(self.address)?;
         let plan =
             self.shared.sites.at_marker(marker.site, self.prices, self.pager.most_pages())?;
-        Some((marker.site, plan, registers))
+        let lead_pages: u32 =
+            self.thread.markers.iter().map(|it| u32::from(it.plan.marker_period)).sum();
+        (lead_pages < plan.pages.into()).then_some((marker.site, plan, registers))
     }
 
     fn at_trap(&mut self) -> Option<Start> {
@@ -193,6 +195,7 @@ impl Attempt<'_> {
         let registers = Registers { thread_pointer: thread.pointer, ..registers };
         let interpreter = tools.interpreter.get_or_insert_with(|| shared.new_interpreter());
         thread.runs = thread.runs.wrapping_add(1);
+        pager.begin_run();
         let mut search =
             Search::new(pager, &mut tools.reader, thread, shared.hints, (site, plan), address);
         let outcome = interpreter.run(&registers, &mut search, MOST_STEPS);

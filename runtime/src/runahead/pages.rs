@@ -49,6 +49,8 @@ pub trait Pages {
         false
     }
 
+    fn begin_run(&mut self) {}
+
     /// Queues a read of the page at `address`. Says whether it did.
     fn fetch(&mut self, address: u64, as_marker: bool) -> bool;
 
@@ -85,6 +87,11 @@ impl Pages for Fetcher<'_, '_> {
         }
     }
 
+    /// Arrivals are noticed late during a run, and a latency so measured would flatter it.
+    fn begin_run(&mut self) {
+        self.worker.cancel_timing();
+    }
+
     fn fetch(&mut self, address: u64, as_marker: bool) -> bool {
         let (page, table) = (page_of(address), self.worker.table());
         if self.sight(address) != Sight::Far {
@@ -96,6 +103,7 @@ impl Pages for Fetcher<'_, '_> {
             Run::new(page, 1),
             FetchRequest { urgency, ..FetchRequest::default() },
         );
+        self.worker.cancel_timing();
         let begun = !table.is_far(page);
         self.last = (begun && !as_marker).then_some(page).or(self.last);
         begun

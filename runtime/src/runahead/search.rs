@@ -16,8 +16,11 @@ const SEND_PAGES: u16 = 32;
 const MIN_SEND_WAIT_NS: i64 = 20_000;
 /// This many far pages in a row from the faulting one are a scan, which read-ahead does better.
 const SCAN_PAGES: u64 = 2;
+/// Once the pager has declined so many pages, it is out of room.
+const MAX_REFUSALS: u32 = 16;
 /// If the clock moves further between two looks, the handler has lost its CPU in between.
 const MAX_TICK_NS: i64 = 100_000;
+const DECODING_TICK_NS: i64 = 5_000;
 
 pub fn nanoseconds(time: Duration) -> i64 {
     time.as_nanos().try_into().unwrap_or(i64::MAX)
@@ -27,12 +30,15 @@ pub fn nanoseconds(time: Duration) -> i64 {
 struct Clock {
     spent_ns: i64,
     read_at: Instant,
+    /// Whether code has been decoded since then. That is done once, so it counts for little.
+    decoded: bool,
 }
 
 impl Clock {
     fn tick(&mut self) -> i64 {
         let before = std::mem::replace(&mut self.read_at, Instant::now());
-        self.spent_ns += nanoseconds(self.read_at - before).min(MAX_TICK_NS);
+        self.spent_ns += nanoseconds(self.read_at - before)
+            .min(if std::mem::take(&mut self.decoded) { DECODING_TICK_NS } else { MAX_TICK_NS });
         self.spent_ns
     }
 }
@@ -55,6 +61,7 @@ pub struct Search<'a> {
     pages: u16,
     /// About how many pages of earlier runs it has passed that the thread has yet to reach.
     lead_pages: u16,
+    refusals: u32,
 }
 
 impl<'a> Search<'a> {
@@ -75,13 +82,14 @@ impl<'a> Search<'a> {
             hints,
             site,
             plan,
-            clock: Clock { spent_ns: 0, read_at: Instant::now() },
+            clock: Clock { spent_ns: 0, read_at: Instant::now(), decoded: false },
             unsent: None,
             first_adjacent: number_of(fault),
             last_adjacent: number_of(fault),
             until_marker: (place >> 16) as u16,
             pages: 0,
             lead_pages: 0,
+            refusals: 0,
         }
     }
 
@@ -112,6 +120,7 @@ impl<'a> Search<'a> {
     fn fetch(&mut self, page: u64) {
         let as_marker = self.until_marker == 0;
         if !self.paging(|pager| pager.fetch(page * PAGE_BYTES as u64, as_marker)) {
+            self.refusals += 1;
             return;
         }
         if as_marker {
@@ -162,6 +171,7 @@ impl Memory for Search<'_> {
     }
 
     fn code(&mut self, address: u64) -> Code {
+        self.clock.decoded = true;
         let is = |function: *const ()| function as u64 == address;
         if is(self.hints.begin as _) {
             Code::Fetches(true.into())
@@ -190,6 +200,7 @@ impl Memory for Search<'_> {
         let scans = self.adjacent_pages() >= SCAN_PAGES.max(u64::from(self.pages) / 2);
         let is_far_ahead = self.pages.saturating_add(self.lead_pages) >= 3 * self.plan.pages;
         self.pages < self.plan.pages
+            && self.refusals < MAX_REFUSALS
             && !is_far_ahead
             && !scans
             && spent_ns < allowed_ns.min(MAX_RUN_NS)

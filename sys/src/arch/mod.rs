@@ -11,5 +11,5 @@ pub mod rseq;
 
 pub use arguments::Arguments;
 pub use instructions::compare_exchange_pair;
-pub(crate) use instructions::{AUDIT_ARCH, clone_and_run, syscall};
 pub use instructions::snapshot;
+pub(crate) use instructions::{AUDIT_ARCH, clone_and_run, syscall};

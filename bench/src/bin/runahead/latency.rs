@@ -15,7 +15,8 @@ pub fn run(options: &Options) {
     let mib = (256 * options.scale / 100).max(32);
     let (local, files) = (format!("{}M", mib / 4), farmem_tests::tempdir().expect("a directory"));
     let program = Compile::new(repository().join("bench/programs/pages.c")).flags(["-O3"]).build();
-    let hinted = Run::new(program).args(["random", &mib.to_string(), "1"]).dir(&files).limit_s(1800);
+    let hinted =
+        Run::new(program).args(["random", &mib.to_string(), "1"]).dir(&files).limit_s(1800);
     let plain = hinted.clone().arg("--no-hints");
     let farmem = binary("farmem");
     let record = plain.clone().wrapped_in(["tape", "record", "-o", "trace", "--"]);
@@ -68,7 +69,8 @@ fn draw(options: &Options, curves: &[Curve]) -> Result<(), Box<dyn Error>> {
         .y_label_formatter(&|slowdown| format!("{slowdown}x"))
         .draw()?;
     for (name, colour, slowdowns) in curves {
-        let (points, style) = (DELAYS_US.into_iter().zip(slowdowns.iter().copied()), colour.stroke_width(2));
+        let (points, style) =
+            (DELAYS_US.into_iter().zip(slowdowns.iter().copied()), colour.stroke_width(2));
         chart
             .draw_series(LineSeries::new(points, style.filled()).point_size(3))?
             .label(*name)

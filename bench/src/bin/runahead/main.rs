@@ -81,7 +81,8 @@ fn or_all<T: ValueEnum>(chosen: &[T]) -> &[T] {
 fn compare_programs(options: &Options) {
     let server = Memserver::start("16G");
     let relay = relay::start(server.address(), Duration::from_micros(100));
-    let mut table = Table::new(["Program", "Store", "Without", "With", "Blocking faults", "Pages fetched"]);
+    let mut table =
+        Table::new(["Program", "Store", "Without", "With", "Blocking faults", "Pages fetched"]);
     for &store in or_all(&options.stores) {
         let mut slowdowns = [Vec::new(), Vec::new()];
         for &program in or_all(&options.programs) {
@@ -92,9 +93,13 @@ fn compare_programs(options: &Options) {
                 Store::Tcp => run.server(server.url()),
                 Store::Relay => run.server(&relay).env("FARMEM_ENCRYPT", "on"),
             };
-            let (native, costs) = timed(&native, &[run.clone().flags(["--no-runahead"]), run], options.runs);
+            let (native, costs) =
+                timed(&native, &[run.clone().flags(["--no-runahead"]), run], options.runs);
             let (without, with) = (&costs[0], &costs[1]);
-            slowdowns.iter_mut().zip(&costs).for_each(|(all, cost)| all.push(cost.seconds / native));
+            slowdowns
+                .iter_mut()
+                .zip(&costs)
+                .for_each(|(all, cost)| all.push(cost.seconds / native));
             table.row([
                 format!("{program:?}"),
                 format!("{store:?}"),
@@ -105,7 +110,14 @@ fn compare_programs(options: &Options) {
             ]);
         }
         let [without, with] = slowdowns.map(|all| ratio(geometric_mean(all), 1.0));
-        table.row(["Geometric mean".into(), format!("{store:?}"), without, with, "".into(), "".into()]);
+        table.row([
+            "Geometric mean".into(),
+            format!("{store:?}"),
+            without,
+            with,
+            "".into(),
+            "".into(),
+        ]);
     }
     println!("{table}");
 }

@@ -25,6 +25,11 @@ impl Worker {
         self.reads.latency
     }
 
+    /// Leaves the reads in flight out of [`Worker::latency`].
+    pub fn cancel_timing(&mut self) {
+        self.reads.timed = None;
+    }
+
     /// Starts to read the far pages of `run`, a part of one managed region, and maps its untouched
     /// ones. It leaves out what is busy or still being written, and stops when there is no room.
     pub fn bring(&mut self, scope: Scope<'_>, run: Run, request: FetchRequest) {

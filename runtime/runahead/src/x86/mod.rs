@@ -25,13 +25,15 @@ use op::{Kind, Op};
 
 /// Steps between two calls of [`Memory::proceed`].
 const CHECK_STEPS: u32 = 256;
+/// After so many guesses with no far page in between, the run has surely gone astray.
+const MAX_IDLE_GUESSES: u32 = 600;
 /// The condition of `jne`.
 const NOT_EQUAL: u8 = 5;
 
 /// Why a run ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
-    /// It took all its steps, or [`Memory::proceed`] ended it.
+    /// It took all its steps, guessed too long in vain, or [`Memory::proceed`] ended it.
     Limit,
     /// It came to a system call, an exception, a spin loop or a very long copy.
     Stopped,
@@ -135,9 +137,15 @@ fn interpret(
     most_steps: u32,
 ) -> Outcome {
     let (mut guesses, mut check_at, mut far_reads) = (0, 0, machine.shadow.far_reads);
+    let mut guesses_at_progress = 0;
     let end = loop {
         if machine.steps >= check_at || machine.shadow.far_reads != far_reads {
             if machine.steps >= most_steps || !machine.memory.proceed() {
+                break End::Limit;
+            }
+            if machine.shadow.far_reads != far_reads {
+                guesses_at_progress = guesses;
+            } else if guesses - guesses_at_progress > MAX_IDLE_GUESSES {
                 break End::Limit;
             }
             check_at = most_steps.min(machine.steps + CHECK_STEPS);
