@@ -14,6 +14,7 @@ mod file;
 mod maps;
 pub mod reader;
 pub mod rseq;
+mod signals;
 mod thread;
 
 pub use thread::thread_pointer;

@@ -88,7 +88,7 @@ impl Reader {
         let old = std::mem::replace(&mut self.mappings, mappings?);
         (self.changes, self.incomplete) = (Some(changes), false);
         self.present.fill(u64::MAX);
-        self.may_stop_threads = crate::thread::may_be_stopped_by_signal();
+        self.may_stop_threads = crate::signals::may_be_stopped_by_signal();
         let mut constants = old.iter().filter(|it| matches!(it.class, Class::Constant(_)));
         let kept = constants.all(|old| self.mapping(old.start) == Some(old));
         Some(if kept { Constants::Kept } else { Constants::Changed })

@@ -31,10 +31,12 @@ const MAX_WINDOW_PAGES: u16 = 128;
 /// No run is longer, since other threads' faults may be waiting for this handler.
 pub const MAX_RUN_NS: i64 = 3_000_000;
 /// Any run may take this long to find its first page, or [`GRACE_PAGES`] saved stalls.
-const MIN_GRACE_NS: i64 = 40_000;
+const MIN_GRACE_NS: i64 = 150_000;
 const GRACE_PAGES: i64 = 2;
 /// A thread's faults are watched once it has this much to spend.
-const START_NS: i64 = 400_000;
+const START_NS: i64 = 1_000_000;
+/// A site may run in vain about this many times before it is paused, since first runs find the caches cold.
+const TRIES: i64 = 5;
 const MAX_ALLOWANCE_NS: i64 = 10_000_000;
 
 /// What a miss costs on this store.
@@ -95,6 +97,8 @@ struct Site {
     run_ns: f32,
     gain_ns: f32,
     markers: u8,
+    /// Whether it has to pay off its debt before it runs again.
+    paused: bool,
     needs_vectors: bool,
 }
 
@@ -109,20 +113,21 @@ impl Site {
             run_ns: 0.0,
             gain_ns: 0.0,
             markers: 0,
+            paused: false,
             needs_vectors: false,
         }
     }
 
     fn pays(&self) -> bool {
-        self.gain_ns > 0.0 && self.credit_ns >= 0
+        self.gain_ns > 0.0 && !self.paused
     }
 
     fn plan(&self, prices: Prices, most_pages: u16) -> Option<Plan> {
         let pages = self.window_pages.min(most_pages);
         let saving_ns = prices.saving_ns();
         // A run first retraces what the last one fetched and the program has not yet used.
-        let retrace_ns = if self.pays() { self.run_ns as i64 } else { 0 };
-        (self.credit_ns >= 0 && self.spare_pages >= 0.0).then(|| Plan {
+        let retrace_ns = if self.pays() { self.run_ns as i64 / 2 } else { 0 };
+        (!self.paused && self.spare_pages >= 0.0).then(|| Plan {
             pages,
             // A marker costs a trap and hides what its page points to, so a site that is known has few.
             marker_period: if self.markers >= SETTLED_MARKERS {
@@ -168,12 +173,12 @@ impl Sites {
         most_pages: u16,
     ) -> Option<Plan> {
         self.with(address, |site| {
-            if site.credit_ns < 0 {
+            if site.paused {
                 site.credit_ns += prices.stall_ns() * SITE_PERCENT / 100;
+                site.paused = site.credit_ns < 0;
             }
             site.spare_pages = MAX_SPARE_PAGES.min(site.spare_pages + WASTE_SHARE);
-            let affordable = (site.pays() || allowance.ns > 0) && allowance.spare_pages >= 0.0;
-            site.plan(prices, most_pages).filter(|_| affordable)
+            site.plan(prices, most_pages).filter(|_| allowance.spare_pages >= 0.0)
         })
     }
 
@@ -211,6 +216,8 @@ impl Sites {
             let gain_ns = saved_ns - spent_ns;
             site.credit_ns = (site.credit_ns + gain_ns).min(MAX_CREDIT_PAGES * prices.saving_ns());
             site.spare_pages = MAX_SPARE_PAGES.min(site.spare_pages + used * WASTE_SHARE - wasted);
+            site.paused =
+                site.credit_ns < -TRIES * MIN_GRACE_NS.max(GRACE_PAGES * prices.saving_ns());
             average(&mut site.gain_ns, gain_ns as f32, 0.25);
             average(&mut site.run_pages, pages.into(), 0.25);
             average(&mut site.run_ns, spent_ns as f32, 0.25);
@@ -263,7 +270,7 @@ impl Allowance {
     pub fn missed(&mut self, prices: Prices) -> bool {
         self.add(prices.stall_ns() * THREAD_PERCENT / 100);
         self.add_pages(WASTE_SHARE);
-        self.watching = self.ns > if self.watching { -START_NS } else { START_NS };
+        self.watching = self.ns > if self.watching { 0 } else { START_NS };
         self.watching
     }
 }
@@ -331,7 +338,7 @@ mod tests {
     fn a_site_that_pays_keeps_running() {
         assert!(simulate(200_000, 1, 500, 100).0 < 0.05);
         assert!(simulate(200_000, 20, 30_000, 97).0 < 0.3);
-        assert!(simulate(0, 1, 500, 100).0 < 0.7);
+        assert!(simulate(0, 1, 500, 100).0 < 0.8);
     }
 
     #[test]

@@ -16,7 +16,7 @@ const MOST_STEPS: u32 = 1 << 20;
 /// With a budget that allows a run fewer pages, the interpreter's memory is better spent on pages.
 const MIN_RUN_PAGES: u16 = 48;
 /// What the kernel spends on a sample of the counter.
-const SAMPLE_NS: i64 = 400;
+const SAMPLE_NS: i64 = 700;
 /// Anything that seems to take longer has lost its CPU.
 const MAX_CHARGE_NS: i64 = 150_000;
 /// After this many misses with no sample, the thread's id may have passed to another.
