@@ -200,24 +200,6 @@ impl Attempt<'_> {
             Search::new(pager, &mut tools.reader, thread, shared.hints, (site, plan), address);
         let outcome = interpreter.run(&registers, &mut search, MOST_STEPS);
         let (pages, spent_ns) = search.finish();
-        {
-            static DEBUG: std::sync::OnceLock<bool> = std::sync::OnceLock::new();
-            if *DEBUG.get_or_init(|| std::env::var_os("AHEAD_DEBUG").is_some()) {
-                farmem_sys::report::warn(&format!(
-                    "RUN {site:x} {} us {pages}/{} pages {} steps {} guesses {:?} at {:x} lat {} stay {} vec {} {:?}\n",
-                    spent_ns / 1000,
-                    plan.pages,
-                    outcome.steps,
-                    outcome.guesses,
-                    outcome.end,
-                    outcome.address,
-                    prices.latency_ns / 1000,
-                    plan.stays_ahead,
-                    plan.needs_vectors,
-                    thread.allowance
-                ));
-            }
-        } // DEBUG
         let result = RunResult { pages, spent_ns, lacked_vectors: outcome.lacked_vectors };
         shared.sites.ran(site, &plan, prices, &mut thread.allowance, result);
         shared.count(result, outcome.steps);
