@@ -40,7 +40,7 @@ impl Machine<'_> {
         let (a, b) = (number(first, size), number(second, op.from));
         let both = first.is_known() && second.is_known();
         let merges =
-            matches!(kind, Float::Sqrt | Float::Round | Float::FromInteger | Float::FromFloat);
+            matches!(kind, Float::Sqrt | Float::Round | Float::FromInteger | Float::ChangeWidth);
         let lacks = |value: Value| {
             value.known & 1 == 0 && value.bits as u32 == Value::NOT_GIVEN.bits as u32
         };
@@ -73,7 +73,7 @@ impl Machine<'_> {
                 let integer = sign_extend(second.bits, op.from);
                 of_second(if size == 4 { (integer as f32).into() } else { integer as f64 })
             }
-            Float::FromFloat => of_second(b),
+            Float::ChangeWidth => of_second(b),
             Float::ToInteger | Float::Truncate => {
                 let whole = if kind == Float::Truncate { b.trunc() } else { b.round_ties_even() };
                 return self.finish(op, second.map(|_| to_integer(whole, size)));

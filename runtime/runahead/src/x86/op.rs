@@ -182,7 +182,7 @@ pub enum Float {
     Compare,
     CompareMask,
     FromInteger,
-    FromFloat,
+    ChangeWidth,
     ToInteger,
     Truncate,
     /// `aux` is 132, 213 or 231; `imm` has bit 0 to subtract and bit 1 to negate the product.

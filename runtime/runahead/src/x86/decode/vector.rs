@@ -199,8 +199,8 @@ fn scalar(operands: &Operands) -> Option<Op> {
         }
         M::Cvtsi2sd | M::Vcvtsi2sd => convert(Float::FromInteger, 8, source_bytes),
         M::Cvtsi2ss | M::Vcvtsi2ss => convert(Float::FromInteger, 4, source_bytes),
-        M::Cvtss2sd | M::Vcvtss2sd => convert(Float::FromFloat, 8, 4),
-        M::Cvtsd2ss | M::Vcvtsd2ss => convert(Float::FromFloat, 4, 8),
+        M::Cvtss2sd | M::Vcvtss2sd => convert(Float::ChangeWidth, 8, 4),
+        M::Cvtsd2ss | M::Vcvtsd2ss => convert(Float::ChangeWidth, 4, 8),
         M::Cvtsd2si | M::Vcvtsd2si => convert(Float::ToInteger, sizes[0], 8),
         M::Cvtss2si | M::Vcvtss2si => convert(Float::ToInteger, sizes[0], 4),
         M::Cvttsd2si | M::Vcvttsd2si => convert(Float::Truncate, sizes[0], 8),
