@@ -4,6 +4,7 @@
 
 mod figures;
 mod measure;
+pub mod relay;
 mod table;
 
 pub use figures::Figures;

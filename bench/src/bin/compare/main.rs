@@ -5,7 +5,6 @@ mod floor;
 mod misses;
 mod plot;
 mod programs;
-mod relay;
 mod swap;
 mod sweep;
 mod system;

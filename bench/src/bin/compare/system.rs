@@ -1,8 +1,8 @@
 //! The ways to keep part of a program's memory elsewhere, and one checked measurement of each.
 
 use crate::programs::{Program, source};
-use crate::{Options, relay, swap};
-use farmem_bench::{interleaved, median};
+use crate::{Options, swap};
+use farmem_bench::{interleaved, median, relay};
 use farmem_tests::{Cgroup, Compile, Counter, Memserver, Run, free_port};
 use std::io::{Read, Write};
 use std::path::PathBuf;

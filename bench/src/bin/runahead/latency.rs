@@ -1,7 +1,7 @@
 //! Time against the store's latency, for each way of fetching ahead.
 
-use crate::{Options, relay, timed};
-use farmem_bench::{Table, ratio};
+use crate::{Options, timed};
+use farmem_bench::{Table, ratio, relay};
 use farmem_tests::{Compile, Memserver, Run, binary, repository};
 use plotters::prelude::*;
 use std::error::Error;

@@ -2,10 +2,9 @@
 
 mod latency;
 mod programs;
-mod relay;
 
 use clap::{Parser, ValueEnum};
-use farmem_bench::{Table, geometric_mean, interleaved, median, ratio};
+use farmem_bench::{Table, geometric_mean, interleaved, median, ratio, relay};
 use farmem_tests::{Counter, Memserver, Run};
 use programs::Program;
 use std::path::PathBuf;
