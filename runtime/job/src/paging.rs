@@ -84,6 +84,8 @@ impl Member {
         slot.is_store_full.set(report.is_store_full);
         slot.compressed_ram.set(signed(report.compressed_ram));
         slot.far.iter().zip(report.far.to_array()).for_each(|(far, bytes)| far.set(signed(bytes)));
+        // A short process may be gone before the job is next measured.
+        history.peak_far.iter().zip(&slot.far).for_each(|(peak, far)| peak.raise(far.get()));
         let news = |index: usize, total: u64| {
             signed(total.saturating_sub(self.reported[index].fetch_max(total, Relaxed)))
         };

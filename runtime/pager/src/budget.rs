@@ -13,8 +13,8 @@ pub trait Budget: Sync {
         false
     }
 
-    /// Hears of the process's state: several times a second, and after each batch of evictions that
-    /// began above the allowance.
+    /// Hears of the process's state: several times a second, more often while few pages have left,
+    /// and after each batch of evictions that began above the allowance.
     fn report(&self, _usage: &Usage) {}
 
     /// How much may stay local of the pages that a fork shares. `None` once no relative is left, and

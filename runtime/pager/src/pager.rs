@@ -81,6 +81,8 @@ pub struct Pager {
     stalled_ns: AtomicU64,
     /// The extra pages that would have saved half of the fetches, and all of them.
     estimates: [AtomicUsize; 2],
+    /// The count of evicted pages past which `report_progress` reports.
+    reports_at: AtomicU64,
 }
 
 impl Pager {
@@ -100,7 +102,7 @@ impl Pager {
         let zeros = memory::map_anonymous(MAX_RUN_PAGES as usize * PAGE_BYTES)
             .unwrap_or_else(|errno| report::out_of_memory(errno));
         let account = Account::new(ledger.residents.sum().evictable_pages);
-        let (supply, overhead, stalled_ns, estimates) = Default::default();
+        let (supply, overhead, stalled_ns, estimates, reports_at) = Default::default();
         store.set_allowance(config.budget.allowance_bytes());
         ledger.slots.set_full(false);
         Self {
@@ -114,6 +116,7 @@ impl Pager {
             overhead,
             stalled_ns,
             estimates,
+            reports_at,
         }
     }
 
@@ -297,18 +300,33 @@ impl Pager {
         self.config.budget.report(&self.usage());
     }
 
+    /// Reports, if an eighth more pages have left than at the last such report. A program may well end
+    /// before its first upkeep.
+    pub(crate) fn report_progress(&self) {
+        let evicted = self.config.status[Counter::PagesEvicted].load(Relaxed);
+        if evicted > self.reports_at.load(Relaxed) {
+            self.reports_at.store(evicted + evicted / 8, Relaxed);
+            self.estimate();
+            self.report();
+        }
+    }
+
+    fn estimate(&self) {
+        // No budget needs to be larger than all that was ever far.
+        let peak_bytes: usize =
+            farmem_pages::fit(self.config.status[Counter::PeakFarBytes].load(Relaxed));
+        let refaults = self.ledger.residents.refaults();
+        for (estimate, percent) in self.estimates.iter().zip([50, 99]) {
+            estimate.store(refaults.pages_to_save(percent).min(peak_bytes / PAGE_BYTES), Relaxed);
+        }
+    }
+
     /// Brings the store, the status block and the budget up to date with each other.
     pub(crate) fn upkeep(&self) {
         let status = self.config.status;
         self.store.set_allowance(self.config.budget.allowance_bytes());
         self.refresh_gauges();
-        // No budget needs to be larger than all that was ever far.
-        let most =
-            farmem_pages::fit::<usize, _>(status[Counter::PeakFarBytes].load(Relaxed)) / PAGE_BYTES;
-        let refaults = self.ledger.residents.refaults();
-        for (estimate, percent) in self.estimates.iter().zip([50, 99]) {
-            estimate.store(refaults.pages_to_save(percent).min(most), Relaxed);
-        }
+        self.estimate();
         let servers = self.store.health();
         status.set_servers(
             servers.iter().map(|server| (server.url.as_str(), server.up, server.slabs)),

@@ -5,6 +5,7 @@
 //! write-protected and dropped by the vector, with one shootdown for a whole batch. That holds unless
 //! they tend to be written: the fault on a protected page costs as much as a miss.
 
+use crate::eviction::{Contents, Victim};
 use crate::tuning::ONE;
 use crate::tuning::costs::*;
 use std::sync::atomic::AtomicU32;
@@ -37,6 +38,18 @@ impl WrittenShare {
     /// Records a write to a protected page, whatever run it came in.
     pub fn note_trap(&self) {
         self.note([(1, true), (LONG_RUN_PAGES, true)]);
+    }
+}
+
+/// Whether what becomes of `victim` should count towards the [`WrittenShare`].
+///
+/// A fingerprint misses a write that leaves the page as it was, which would trap all the same. So few
+/// of those pages count, and what traps have shown is slow to fade.
+pub fn tells_of_writes(victim: &Victim) -> bool {
+    match victim.contents {
+        Contents::Protected(_) => true,
+        Contents::Fingerprinted(..) => victim.page.hash(1).is_multiple_of(FINGERPRINT_SAMPLE),
+        Contents::Dirty | Contents::Unverified(_) => false,
     }
 }
 

@@ -94,6 +94,8 @@ pub(crate) mod costs {
     pub const MEMORY_MOVES: u32 = 16;
     /// The pages that the share of written ones is averaged over.
     pub const MEMORY_PAGES: u32 = 256;
+    /// One in so many pages that left with a fingerprint counts towards that share.
+    pub const FINGERPRINT_SAMPLE: usize = 32;
     /// Protection pays while a smaller share of the pages is written: in a long run, where it saves little;
     pub const RUN_WRITTEN: u32 = ONE / 32;
     /// on a lone page, where it saves a microsecond or so;

@@ -52,10 +52,11 @@ impl PlanOptions {
         Self { budget_bytes, eviction: Eviction::Min, pace: Pace::DEFAULT }
     }
 
-    /// The budget, less room for pages on their way out and for those that are not on the tape.
+    /// The budget, less room for the pages that are not on the tape, and for the pager's own memory.
     fn planned_pages(&self) -> usize {
         let pages = usize::try_from(self.budget_bytes / PAGE_BYTES as u64).unwrap_or(usize::MAX);
-        pages - (pages / 4).min(256 + pages / 32)
+        let (untaped, buffers) = (256 + pages / 32, (pages / 8).min(2048));
+        pages - (pages / 3).min(untaped + buffers)
     }
 }
 

@@ -26,7 +26,7 @@ pub trait Planner: Send {
         Advice::Usual
     }
 
-    /// Hears of a fault on a far page that no stream explains, or on a `marker` of no stream's. The
+    /// Hears of a fault on a far page that no pattern explains, or on a `marker` of no stream's. The
     /// page's read has been sent, and this handler wakes the thread only afterwards.
     fn look_ahead(&mut self, _: &mut Worker, _: Scope<'_>, _: Fault, _marker: bool) {}
 

@@ -112,7 +112,7 @@ impl FaultHandler {
                 if untouched { Counter::FaultsFirstTouch } else { Counter::FaultsBlocking },
                 1,
             );
-            if guesses && !untouched && !self.plan.streamed {
+            if guesses && !untouched && !self.plan.streamed && self.plan.runs.len() == 1 {
                 self.unexplained.push((trap.fault, false));
             }
         }

@@ -11,6 +11,7 @@ use crate::residents::Picker;
 use crate::slots::Lease;
 use farmem_pages::contents::is_zero;
 use farmem_pages::{Page, Run, State, fit};
+use farmem_policy::costs::tells_of_writes;
 use farmem_policy::eviction::{Admission, Contents, Victim};
 use farmem_policy::tuning::budget::SPARE_BATCHES;
 use farmem_settings::stats::Counter;
@@ -139,6 +140,8 @@ impl Worker {
         self.charge_frames();
         pager.account.balance(&mut self.credit);
         pager.refresh_gauges();
+        pager.note_stall(std::mem::take(&mut self.installs.stalled));
+        pager.report_progress();
         if was_over {
             pager.report();
         }
@@ -169,14 +172,13 @@ impl Worker {
             }
         }
         let runs = batch.victims.chunk_by(|a, b| a.page + 1 == b.page);
-        let victims = runs.flat_map(|run| run.iter().map(|victim| (run.len(), victim.contents)));
-        ledger.written.note(victims.zip(&batch.fates).filter_map(
-            |((run_pages, contents), &fate)| {
-                let was_clean =
-                    matches!(contents, Contents::Protected(_) | Contents::Fingerprinted(..));
-                (was_clean && fate != Fate::Stays).then_some((run_pages, fate != Fate::Dropped))
-            },
-        ));
+        let victims = runs.flat_map(|run| run.iter().map(|victim| (run.len(), victim)));
+        let telling = victims
+            .zip(&batch.fates)
+            .filter(|((_, victim), fate)| **fate != Fate::Stays && tells_of_writes(victim));
+        ledger
+            .written
+            .note(telling.map(|((run_pages, _), &fate)| (run_pages, fate != Fate::Dropped)));
     }
 
     /// Gives each victim its next state, and plans the writes. Says how many pages left.
