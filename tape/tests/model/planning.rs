@@ -30,9 +30,9 @@ fn min_misses_as_little_as_the_textbook_algorithm() {
     let pages: Vec<_> =
         scattered(1, 3, 3000).iter().enumerate().map(|(i, n)| i % 70 * 3 + n).collect();
     let recording = Recording::new(&on_main(pages.clone()), 1);
-    // Three quarters of 108 pages are planned, and one of those is fetched ahead.
+    // 81 of 121 pages are planned, and one of those is fetched ahead.
     let pace = Pace { batch_pages: 1, lookahead_pages: 0 };
-    let (_, plan) = recording.plan_with(&PlanOptions { pace, ..PlanOptions::new(108 * 4096) });
+    let (_, plan) = recording.plan_with(&PlanOptions { pace, ..PlanOptions::new(121 * 4096) });
     assert_eq!(plan.fetches + plan.first_touches, optimal_misses(&pages, 80));
 }
 
