@@ -68,7 +68,34 @@ impl Member {
             return true;
         }
         self.job.measure();
-        self.take(more) || claim <= SMALL_CLAIM_BYTES && self.take_soon(more, || true)
+        self.take(more)
+            || claim <= SMALL_CLAIM_BYTES && self.take_soon(more, || true)
+            || self.take_once_freed(more)
+    }
+
+    /// Waits for `bytes`, in a job that has no pager and whose living members leave room for them.
+    ///
+    /// A parent can learn that its child has ended before the kernel has freed the child's memory, or
+    /// taken it off the cgroup's figures. The next command should not have to page for that.
+    fn take_once_freed(&self, bytes: i64) -> bool {
+        let is_alive = |slot: &&Slot| {
+            crate::processes::anonymous_bytes(slot.pid.get()).is_some_and(|held| held > 0)
+        };
+        let should_fit = || {
+            let limit = self.job.header().limit.get();
+            let claimed: i64 = self.job.members().filter(is_alive).map(Slot::charge).sum();
+            claimed + bytes <= limit - margin_bytes(limit)
+                && self.job.members().all(|slot| !slot.is_paging.is_set())
+        };
+        let began_ms = now_ms();
+        while now_ms() - began_ms < FREEING_MS && should_fit() {
+            std::thread::sleep(Duration::from_millis(2));
+            self.job.measure();
+            if self.take(bytes) {
+                return true;
+            }
+        }
+        false
     }
 
     /// Makes the claim cover `mapped_bytes`, whether or not the job has room.

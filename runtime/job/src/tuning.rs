@@ -52,3 +52,5 @@ pub fn margin_bytes(limit_bytes: i64) -> i64 {
 pub fn step_bytes(limit_bytes: i64) -> i64 {
     (limit_bytes / 256).clamp(MIB / 2, 32 * MIB)
 }
+/// How long a claim waits for the kernel to free the memory of a process that has ended.
+pub const FREEING_MS: i64 = 250;
