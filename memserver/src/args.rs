@@ -43,7 +43,7 @@ pub struct Args {
     /// How long to keep the pages of a client whose connections have all dropped
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     linger: Duration,
-    /// How long SIGTERM waits for clients to move their pages
+    /// How long SIGTERM waits for clients to move their pages, counted from the last progress
     #[arg(long, value_name = "SECONDS", default_value = "60", value_parser = seconds)]
     pub drain_timeout: Duration,
 }

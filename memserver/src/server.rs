@@ -7,7 +7,7 @@ use crate::sessions::{LINGER_UNDER_PRESSURE, Session, Sessions};
 use crate::slab::{Allowance, Slab};
 use farmem_store::{SLAB_BYTES, host};
 use serde_json::json;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -65,6 +65,10 @@ impl Server {
             self.sessions.expire(self.config.linger.min(LINGER_UNDER_PRESSURE));
             new()
         });
+        // Looked at last, so that a drain which finds nothing lent has missed nothing.
+        if self.draining.load(SeqCst) {
+            return None;
+        }
         if slab.is_none() {
             self.counters.allocations_refused.fetch_add(1, Relaxed);
             let limit =
@@ -78,19 +82,22 @@ impl Server {
         self.draining.load(Relaxed)
     }
 
-    /// Asks clients to move their slabs, and waits until they have, `limit` has passed, or a
-    /// `pause` says to stop.
+    /// Asks clients to move their slabs, and waits until they have, none has left for `limit`, or
+    /// a `pause` says to stop.
     pub(crate) fn drain(&self, limit: Duration, pause: impl Fn(Duration) -> bool) {
-        self.draining.store(true, Relaxed);
+        self.draining.store(true, SeqCst);
         let lent = || json!({ "bytes": self.slabs() * SLAB_BYTES as u64 });
         log::info("draining", lent());
-        let start = Instant::now();
+        let (mut fewest, mut progressed_at) = (self.slabs(), Instant::now());
         loop {
             self.sessions.expire(self.config.linger.min(LINGER_UNDER_PRESSURE));
             if self.slabs() == 0 {
                 return;
             }
-            if start.elapsed() >= limit || pause(SWEEP / 10) {
+            if self.slabs() < fewest {
+                (fewest, progressed_at) = (self.slabs(), Instant::now());
+            }
+            if progressed_at.elapsed() >= limit || pause(SWEEP / 10) {
                 return log::warn("pages abandoned", lent());
             }
         }
