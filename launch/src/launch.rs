@@ -1,6 +1,6 @@
 //! The checks before a run, and the command that starts it.
 
-use crate::{Flags, JobFlags, inheritance, library, reach, stats, warn};
+use crate::{Flags, JobFlags, inheritance, library, membership, reach, stats, warn};
 use farmem_settings::{Error, JobSettings, Settings, Spill, var};
 use std::env;
 use std::ffi::{OsStr, OsString};
@@ -43,11 +43,22 @@ impl Launch {
             *path = path.as_deref().map(absolute).transpose()?;
         }
         farmem_uffd::open(None).map_err(|error| Error::new(error.cause, error.fix))?;
-        check_servers(&settings)?;
+        let options = membership::options(&settings)?;
+        // The servers of an outer run may have been replaced since it named them.
+        let outer_servers = membership::of_outer_run(&options);
+        if outer_servers.is_none() {
+            check_servers(&settings)?;
+        }
         if let Spill::Directory(directory) = &job_settings.spill {
             check_spill(directory)?;
         }
         let library = library::locate()?;
+        let has_servers = !settings.servers.is_empty();
+        if let Some(list) =
+            outer_servers.or_else(|| has_servers.then(|| membership::begin(&options))?)
+        {
+            variables.push((var::POOL, Box::leak(Box::new(list)).variable().into()));
+        }
         // A run inside a run adds to the outer one's statistics, unless it asks for its own.
         if flags.stats.is_some() || env::var_os(var::SESSION).is_none() {
             settings.stats = settings.stats.as_deref().map(stats::create).transpose()?;
@@ -102,13 +113,7 @@ pub fn check_servers(settings: &Settings) -> Result<(), Error> {
             "put the key in a file: each process of the run reads it",
         ));
     }
-    let options = farmem_store::Options {
-        servers: settings.servers.clone(),
-        replicas: settings.replicas,
-        key_file: settings.key_file.clone(),
-        ..Default::default()
-    };
-    let checked = options.with_environment().and_then(|options| options.prepare()?.check());
+    let checked = membership::options(settings)?.prepare().and_then(|store| store.check());
     checked.map_err(|error| Error::new(error.cause, error.fix))
 }
 

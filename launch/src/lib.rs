@@ -22,6 +22,7 @@ mod inheritance;
 mod job_flags;
 mod launch;
 pub mod library;
+mod membership;
 mod reach;
 mod stats;
 

@@ -48,6 +48,8 @@ pub const SUMMARY: &str = "FARMEM_SUMMARY";
 pub const METRICS: &str = "FARMEM_METRICS";
 /// Set by farmem: the descriptor through which the job's processes share their limit.
 pub const JOB: &str = "FARMEM_JOB";
+/// Set by farmem: the descriptors through which the job's processes share their list of servers.
+pub const POOL: &str = "FARMEM_POOL";
 /// Set by the launcher, or by the library in the first process of a run: rights and servers have
 /// been checked, and the statistics file exists.
 pub const SESSION: &str = "FARMEM_SESSION";

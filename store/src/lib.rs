@@ -8,6 +8,7 @@ mod error;
 mod file;
 mod interface;
 mod link;
+mod names;
 mod options;
 mod pool;
 mod populate;
@@ -30,6 +31,8 @@ pub mod host;
 pub mod key;
 #[doc(hidden)]
 pub mod mapping;
+#[doc(hidden)]
+pub mod membership;
 #[cfg(feature = "rdma")]
 #[doc(hidden)]
 pub mod rdma;

@@ -51,6 +51,12 @@ impl Options {
         Ok(self)
     }
 
+    /// Equal for two processes that can share a list of servers.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        let settings = (&self.servers, self.replicas, self.key_file.is_some(), self.encrypt);
+        twox_hash::XxHash3_64::oneshot(format!("{settings:?}").as_bytes())
+    }
+
     /// Does what a later `setuid` or `chroot` could prevent: reads the key and resolves names.
     pub fn prepare(&self) -> Result<Prepared> {
         let refuse = |cause: String, fix| Err(Error::new(ErrorKind::Config, cause, fix));

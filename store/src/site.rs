@@ -17,8 +17,7 @@ use std::sync::Arc;
 /// One place that a URL names, with its names resolved.
 #[derive(Clone)]
 pub(crate) enum Site {
-    /// A memory server, and whether pages leave the machine to get there.
-    Memory(Endpoint, bool),
+    Memory(Endpoint, SocketAddr),
     /// A Redis node, which may turn out to be part of a cluster.
     Redis(Address, Login),
     Directory(PathBuf, Reserve),
@@ -48,12 +47,25 @@ impl Site {
         }
     }
 
+    /// Whether it may put pages on another machine or a disk.
+    pub fn is_exposed(&self) -> bool {
+        !matches!(self, Self::Memory(_, socket) if is_loopback(socket))
+    }
+
+    /// What tells it from the other sites of its URL.
+    pub fn address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Memory(_, socket) | Self::Redis(Address { socket, .. }, ..) => Some(*socket),
+            _ => None,
+        }
+    }
+
     /// Appends its servers, and returns whether they may put pages on another machine or a disk.
     pub fn add_endpoints(&self, timing: Timing, endpoints: &mut Vec<Endpoint>) -> bool {
         match self {
-            Self::Memory(endpoint, is_remote) => {
+            Self::Memory(endpoint, _) => {
                 endpoints.push(endpoint.clone());
-                *is_remote
+                self.is_exposed()
             }
             Self::Redis(seed, login) => {
                 for shard in RedisTransport::discover(seed.socket, login, timing) {
@@ -91,7 +103,7 @@ fn memory_servers(
     let site = |Address { socket, name, optional }| {
         let start_hint = "start it with `memserver --listen HOST:PORT --capacity SIZE`";
         let endpoint = Endpoint { name, optional, start_hint, transport: transport(socket) };
-        Site::Memory(endpoint, !is_loopback(&socket))
+        Site::Memory(endpoint, socket)
     };
     Ok(Address::all(scheme, host)?.into_iter().map(site).collect())
 }

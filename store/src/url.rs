@@ -4,9 +4,10 @@
 
 use crate::{Error, ErrorKind, Result};
 use std::ffi::OsString;
-use std::net::{Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 const REDIS_PORT: u16 = 6379;
 const FORMS: &str =
@@ -113,15 +114,16 @@ impl Host {
 
     /// Every address of the name, each once.
     pub fn resolve(&self) -> Result<Vec<SocketAddr>> {
-        let fail = |why: String| {
-            let cause = format!("cannot resolve the server {self}: {why}");
-            Error::new(ErrorKind::Unreachable, cause, "check the name, or use an address")
-        };
-        let found = (self.name.as_str(), self.port).to_socket_addrs();
-        let mut addresses: Vec<_> = found.map_err(|error| fail(error.to_string()))?.collect();
-        addresses.sort_unstable();
-        addresses.dedup();
-        if addresses.is_empty() { Err(fail("it has no address".into())) } else { Ok(addresses) }
+        let addresses = crate::names::resolve(&self.name, self.port, Duration::ZERO);
+        if addresses.is_empty() {
+            let cause = format!("cannot resolve the server {self}: its name has no address");
+            return Err(Error::new(
+                ErrorKind::Unreachable,
+                cause,
+                "check the name, or use an address",
+            ));
+        }
+        Ok(addresses)
     }
 }
 

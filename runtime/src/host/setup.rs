@@ -3,7 +3,7 @@
 //! This runs in every process of a run, most of which never page, so it starts nothing.
 
 use super::placement::Placement;
-use super::tiers;
+use super::{membership, tiers};
 use crate::glibc::{libraries, loader, thread_count};
 use farmem_fltrace_record::TraceFile;
 use farmem_settings::stats::StatsFile;
@@ -78,6 +78,7 @@ impl Setup {
         let (servers, key_file) = (settings.servers.clone(), settings.key_file.clone());
         let options =
             Options { servers, replicas: settings.replicas, key_file, ..Options::default() };
+        let options = options.with_environment().inspect(membership::attach);
         let job_settings = JobSettings::from_env().unwrap_or_else(|error| report::fatal(error));
         let tiers = tiers::choose(&settings, &job_settings);
         let has_tiers = tiers.is_some();
@@ -102,7 +103,7 @@ impl Setup {
             device,
             uses,
             trace: crate::recording::begin(),
-            store: options.with_environment().and_then(|options| options.prepare()).map(with_tiers),
+            store: options.and_then(|options| options.prepare()).map(with_tiers),
             settings,
         };
         if std::env::var_os(var::SESSION).is_none() {
@@ -111,6 +112,7 @@ impl Setup {
             // A descendant that has changed user or root goes uncounted.
             setup.statistics_file = StatsFile::open(path).ok();
         }
+        farmem_store::membership::restrict_name_lookups();
         Some(setup)
     }
 

@@ -12,7 +12,7 @@
 use super::{foreign_malloc, local_heap, owner, report, shield};
 use crate::address_space::{self, GATE, Space};
 use crate::dispatch::Inheritance;
-use crate::host::{readiness, setup};
+use crate::host::{membership, readiness, setup};
 use crate::job;
 use crate::paging::Paging;
 use crate::sharded_lock::WriteGuard;
@@ -134,6 +134,7 @@ fn parents_descriptors() -> Snapshot {
         .into_iter()
         .flat_map(|setup| setup.device.iter().chain(setup.trace.map(|trace| trace.descriptor())))
         .chain(job::descriptor())
+        .chain(membership::descriptors())
         .fold(Snapshot::take(), Snapshot::without)
 }
 

@@ -7,13 +7,15 @@ use super::resp::Value;
 use crate::host;
 use crate::url::Login;
 use std::collections::BTreeMap;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 const HASH_SLOTS: u16 = 16384;
 /// Each costs a connection for every lane.
 const MAX_SHARDS: usize = 16;
+/// How long to wait for a name that the job has not used yet.
+const NAME_LIMIT: Duration = Duration::from_millis(250);
 
 /// One hash slot, which the pool treats as a server.
 pub(super) struct Shard {
@@ -96,7 +98,7 @@ fn items<'a>(value: &'a Value<'a>) -> &'a [Value<'a>] {
 fn locate(name: &[u8], port: i64, speaker: SocketAddr) -> Option<SocketAddr> {
     match (str::from_utf8(name).ok()?, u16::try_from(port).ok()?) {
         ("", port) => Some(SocketAddr::new(speaker.ip(), port)),
-        place => place.to_socket_addrs().ok()?.next(),
+        (name, port) => crate::names::resolve(name, port, NAME_LIMIT).first().copied(),
     }
 }
 

@@ -1,0 +1,162 @@
+//! A job's servers, as they change while it runs.
+//!
+//! The list is in a memfd that every process of the job inherits and can only read. It is changed
+//! by `farmem servers`, and by the [`Resolver`], which keeps the addresses of its host names fresh.
+//! Redis names further hosts at run time, so a job with Redis has a second memfd to ask for those.
+
+mod edit;
+mod list;
+mod memfd;
+mod resolver;
+mod shared;
+
+pub use crate::names::restrict as restrict_name_lookups;
+pub use edit::shown;
+pub(crate) use list::Names;
+pub use list::ServerList;
+pub use resolver::{RESOLVER_NAME, Resolver};
+
+use crate::site::Site;
+use crate::url::Url;
+use crate::{Error, ErrorKind, Options, Result, names};
+use farmem_sys::descriptors::Sheltered;
+use farmem_sys::{call, int};
+use memfd::Memfd;
+use shared::{Published, Questions, TEXT_BYTES};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::sync::OnceLock;
+
+/// The bytes of the list's file that a writer locks, and the resolver.
+const WRITER_LOCK: i64 = 0;
+const RESOLVER_LOCK: i64 = 1;
+
+static ATTACHED: OnceLock<Membership> = OnceLock::new();
+
+/// The list that this process follows.
+pub fn attached() -> Option<&'static Membership> {
+    ATTACHED.get()
+}
+
+/// A job's list of servers, mapped.
+pub struct Membership {
+    published: Memfd<Published>,
+    questions: Option<Memfd<Questions>>,
+}
+
+impl Membership {
+    /// Makes the list of a new job. It is open for changes, and [`for_job`](Self::for_job) is not.
+    pub fn create(options: &Options) -> io::Result<Self> {
+        let urls = options.servers.iter().flat_map(|url| Url::parse(url));
+        let sites: Vec<_> = urls.flat_map(|url| Site::find(&url, None)).flatten().collect();
+        let list = ServerList {
+            servers: options.servers.clone(),
+            replicas: options.replicas,
+            key_file: options.key_file.as_deref().map(std::path::absolute).transpose()?,
+            settings: options.fingerprint(),
+            may_expose: options.encrypt.is_some() || sites.iter().any(Site::is_exposed),
+            has_rdma: options.servers.iter().any(|url| edit::is_rdma(url)),
+            names: names::learnt(),
+        };
+        let names_hosts = |site: &Site| !matches!(site, Site::Memory(..) | Site::Directory(..));
+        let questions = sites.iter().any(names_hosts).then(Memfd::create).transpose()?;
+        let membership = Self { published: Memfd::create()?, questions };
+        membership.publish(&list).map_err(|error| io::Error::other(error.cause))?;
+        Ok(membership)
+    }
+
+    /// The same list, under descriptors that programs inherit. The job lasts while any has them.
+    pub fn for_job(&self) -> io::Result<Self> {
+        let questions = self.questions.as_ref().map(Memfd::for_job).transpose()?;
+        Ok(Self { published: self.published.for_job()?, questions })
+    }
+
+    /// What a program needs to [`inherit`](Self::inherit) it.
+    pub fn variable(&self) -> String {
+        let numbers: Vec<_> = self.descriptors().map(|it| it.as_raw_fd().to_string()).collect();
+        numbers.join(",")
+    }
+
+    /// The list that was passed down as `variable`, if its job started with these `options`.
+    pub fn inherit(variable: &str, options: &Options) -> Option<Self> {
+        let mut numbers = variable.split(',').flat_map(str::parse);
+        let published = Memfd::inherit(numbers.next()?)?;
+        let membership = Self { published, questions: numbers.next().and_then(Memfd::inherit) };
+        Some(membership).filter(|it| it.list().settings == options.fingerprint())
+    }
+
+    /// Has this process's stores and look-ups of names follow the list.
+    pub fn attach(self) {
+        let _ = ATTACHED.set(self);
+    }
+
+    /// The list of the job that process `pid` is in, open for changes. Only its owner and root may.
+    pub fn of_process(pid: u32) -> io::Result<Self> {
+        Ok(Self { published: Memfd::of_process(pid)?, questions: Memfd::of_process(pid).ok() })
+    }
+
+    /// Tells, from the text of a process's `/proc/PID/maps`, whether it follows this list.
+    pub fn followers(&self) -> impl Fn(&str) -> bool + use<> {
+        let (path, inode) = (Memfd::<Published>::path(), self.published.inode().to_string());
+        let is_list = move |line: &str| {
+            line.ends_with(&path) && line.split_ascii_whitespace().nth(4) == Some(&inode)
+        };
+        move |maps| maps.lines().any(&is_list)
+    }
+
+    /// The descriptors, which a forked child keeps.
+    pub fn descriptors(&self) -> impl Iterator<Item = &Sheltered> {
+        let questions = self.questions.iter().map(|it| &it.descriptor);
+        std::iter::once(&self.published.descriptor).chain(questions)
+    }
+
+    /// The list as it is now.
+    pub fn list(&self) -> ServerList {
+        ServerList::decode(&self.published.read())
+    }
+
+    /// A number that grows with each change.
+    pub(crate) fn generation(&self) -> u64 {
+        self.published.generation()
+    }
+
+    /// Whether the job has ended. The list is one that is open for changes.
+    pub fn has_ended(&self) -> bool {
+        self.published.is_unused()
+    }
+
+    /// A resolver, if the job has names to look up. The list is one that is open for changes.
+    pub fn into_resolver(self) -> Option<Resolver> {
+        (self.questions.is_some() || !self.list().names.is_empty()).then_some(Resolver(self))
+    }
+
+    pub(crate) fn ask_for(&self, name: &str) {
+        self.questions.iter().for_each(|questions| questions.ask(name));
+    }
+
+    fn change(&self, edit: impl FnOnce(&mut ServerList) -> Result<()>) -> Result<u64> {
+        self.lock(WRITER_LOCK, libc::F_OFD_SETLKW, libc::F_WRLCK);
+        let mut list = self.list();
+        let generation = edit(&mut list).and_then(|()| self.publish(&list));
+        self.lock(WRITER_LOCK, libc::F_OFD_SETLK, libc::F_UNLCK);
+        generation
+    }
+
+    fn publish(&self, list: &ServerList) -> Result<u64> {
+        let text = list.encode();
+        if text.len() > TEXT_BYTES {
+            let cause = format!("the servers' URLs and addresses pass {} KiB", TEXT_BYTES >> 10);
+            return Err(Error::new(ErrorKind::Config, cause, "name fewer servers"));
+        }
+        Ok(self.published.write(&text))
+    }
+
+    /// Takes or drops a lock on one byte, which ends with the process. Says whether it could.
+    fn lock(&self, byte: i64, command: i32, kind: i32) -> bool {
+        let l_type = kind.try_into().unwrap_or(0);
+        let lock = libc::flock { l_type, l_whence: 0, l_start: byte, l_len: 1, l_pid: 0 };
+        let fd = int(self.published.descriptor.as_raw_fd());
+        // SAFETY: the call only reads `lock`.
+        unsafe { call(libc::SYS_fcntl, [fd, int(command), &raw const lock as usize]) }.is_ok()
+    }
+}
