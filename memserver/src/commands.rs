@@ -11,7 +11,7 @@ use crate::server::Server;
 use crate::sessions::Session;
 use crate::slab::Slab;
 use crate::sync::lock;
-use farmem_store::wire::{CALL_BYTES, Request, Response, status, verb};
+use farmem_store::wire::{Blocks, CALL_BYTES, Request, Response, status, verb};
 use farmem_store::{MAX_RUN_PAGES, PAGE_BYTES};
 use std::io;
 use std::sync::Arc;
@@ -90,12 +90,14 @@ impl<'a> Commands<'a> {
         let offset = usize::from(request.index.get()) * PAGE_BYTES;
         let pages = u64::from(request.pages.get());
         // Reads that have yet to leave must not see a write, nor keep a released slab's room taken.
-        if request.verb != verb::READ && self.outbox_bytes > 0 {
+        if !matches!(request.verb, verb::READ | verb::READ_BLOCKS) && self.outbox_bytes > 0 {
             self.flush()?;
         }
         match request.verb {
-            verb::READ => {
+            verb::READ | verb::READ_BLOCKS => {
                 let bytes = request.answer_bytes();
+                let skipped = Blocks(request.reserved).bytes().start;
+                let offset = if request.verb == verb::READ { offset } else { offset + skipped };
                 let Some(slab) = find() else {
                     return Ok((status::MISSING, Payload::Zeros(bytes)));
                 };

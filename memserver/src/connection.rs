@@ -40,7 +40,8 @@ fn greet<'a>(
     }
     let rest: [u8; size_of::<Hello>() - wire::MAGIC.len()] = receive(&**peer, give_up_at)?;
     let client = Hello::read_from_bytes(&[&magic[..], &rest].concat()).map_err(|_| End::Closed)?;
-    let hello = Hello::new(key.is_some(), server.identity, host::random());
+    let mut hello = Hello::new(key.is_some(), server.identity, host::random());
+    hello.reserved[0] = client.reserved[0] & wire::feature::READ_BLOCKS;
     send(&**peer, hello.as_bytes())?;
     if client.version < wire::VERSION {
         return Err(End::Refused("its protocol version is unknown"));

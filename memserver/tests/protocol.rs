@@ -88,7 +88,7 @@ proptest! {
 #[test]
 fn a_frame_past_the_limits_ends_the_connection() {
     for (verb, index, pages) in
-        [(0, 0, 0), (8, 0, 0), (verb::WRITE, 0, 257), (verb::READ, 1023, 2), (verb::PING, 0, 1)]
+        [(0, 0, 0), (9, 0, 0), (verb::WRITE, 0, 257), (verb::READ, 1023, 2), (verb::PING, 0, 1), (verb::READ_BLOCKS, 0, 2), (verb::READ_BLOCKS, 1024, 1)]
     {
         let frames = [request(verb, 1, index, pages), request(verb::PING, 0, 0, 0)];
         let output =
@@ -96,6 +96,19 @@ fn a_frame_past_the_limits_ends_the_connection() {
         let response = Response::read_from_bytes(&output[HANDSHAKE_BYTES..]).unwrap();
         assert_eq!(response.status, status::MALFORMED);
     }
+}
+
+#[test]
+fn blocks_of_a_page_are_sent_alone() {
+    let page = Vec::from_iter((0..16).flat_map(|block| [block; 256]));
+    let blocks = |reserved| Request { reserved, ..request(verb::READ_BLOCKS, 1, 1023, 1) };
+    let frames = [request(verb::ALLOCATE, 1, 0, 0), request(verb::WRITE, 1, 1023, 1)];
+    let reads = [blocks(0xef), blocks(0x21)];
+    let input = [&client_handshake(), frames.as_bytes(), &page, reads.as_bytes()].concat();
+    let output = small_server().serve_bytes(&input, 100);
+    let (answer, refusal) = output[HANDSHAKE_BYTES + 3 * size_of::<Response>()..].split_at(512);
+    assert_eq!(answer, &page[14 * 256..]);
+    assert_eq!(Response::read_from_bytes(refusal).unwrap().status, status::MALFORMED);
 }
 
 /// The bytes are spelled out, so that no change to the frames can change them too.

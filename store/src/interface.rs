@@ -25,6 +25,8 @@ pub const SLAB_BYTES: usize = SLAB_SLOTS as usize * PAGE_BYTES;
 pub const MAX_SLABS: u32 = 1 << 22;
 /// The same for a store that is shared with [`Store::prepare_share`]: 256 GiB.
 pub const MAX_SHARED_SLABS: u32 = 1 << 16;
+/// The unit of [`Lane::submit_blocks`].
+pub const BLOCK_BYTES: usize = 256;
 /// The most pages that one [`Request`] moves.
 pub const MAX_RUN_PAGES: u32 = 256;
 
@@ -241,6 +243,17 @@ pub trait Lane: Send {
     /// # Safety
     /// The buffer must stay valid, and untouched by the caller, until the request completes.
     unsafe fn submit(&mut self, request: Request);
+
+    /// Queues a read of one page of which only these `blocks` of [`BLOCK_BYTES`] are wanted. They
+    /// land at their place in the buffer, whose other bytes may change too. A store may move less
+    /// than the page, and then cannot check it: the caller must, and after a mismatch reads the page.
+    ///
+    /// # Safety
+    /// As for [`Lane::submit`].
+    unsafe fn submit_blocks(&mut self, request: Request, _blocks: std::ops::Range<u8>) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.submit(request) };
+    }
 
     /// Sends what is queued and appends what has completed, without waiting.
     ///

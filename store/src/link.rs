@@ -61,6 +61,8 @@ pub(crate) struct Command {
     pub index: u32,
     pub pages: u32,
     pub buffer: *mut u8,
+    /// In a read of one page, all that is wanted of it. A link may read the whole page regardless.
+    pub blocks: Option<crate::wire::Blocks>,
 }
 
 // SAFETY: the buffer belongs to the lane until the command is answered, on whichever thread.
@@ -69,7 +71,8 @@ unsafe impl Send for Command {}
 impl Command {
     /// A command that moves no pages.
     pub fn plain(verb: Verb, handle: u64) -> Self {
-        Self { id: 0, verb, handle, place: 0, index: 0, pages: 0, buffer: std::ptr::null_mut() }
+        let buffer = std::ptr::null_mut();
+        Self { id: 0, verb, handle, place: 0, index: 0, pages: 0, buffer, blocks: None }
     }
 
     pub fn bytes(&self) -> usize {

@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use crate::{MAX_RUN_PAGES, PAGE_BYTES, SLAB_SLOTS};
+use crate::{BLOCK_BYTES, MAX_RUN_PAGES, PAGE_BYTES, SLAB_SLOTS};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -27,7 +27,7 @@ pub struct Hello {
     pub version: U16,
     /// 1 if the sender has a key.
     pub keyed: u8,
-    /// Zero.
+    /// The [`feature`] bits that the client asks for, or that the server grants. Then zeros.
     pub reserved: [u8; 7],
     /// The same for all connections to one run of a server. Zero from a client.
     pub identity: U64,
@@ -79,7 +79,7 @@ pub struct Welcome {
 pub struct Request {
     /// One of [`verb`].
     pub verb: u8,
-    /// Zero.
+    /// The [`Blocks`] of a [`verb::READ_BLOCKS`], and otherwise zero.
     pub reserved: u8,
     /// The CPU that the client runs on, or [`NO_CPU`].
     pub cpu: U16,
@@ -89,6 +89,23 @@ pub struct Request {
     pub pages: U16,
     /// The slab. In a ping, the id of the process that owns the session, or zero.
     pub handle: U64,
+}
+
+/// Neighbouring blocks of one page: the first in the high four bits, and the last in the low four.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blocks(pub u8);
+
+impl Blocks {
+    /// `None` unless the range is part of a page.
+    pub(crate) fn new(blocks: std::ops::Range<u8>) -> Option<Self> {
+        let is_part = !blocks.is_empty() && usize::from(blocks.end) * BLOCK_BYTES <= PAGE_BYTES;
+        is_part.then(|| Self(blocks.start << 4 | (blocks.end - 1)))
+    }
+
+    /// Their bytes within the page.
+    pub fn bytes(self) -> std::ops::Range<usize> {
+        usize::from(self.0 >> 4) * BLOCK_BYTES..(usize::from(self.0 & 15) + 1) * BLOCK_BYTES
+    }
 }
 
 impl Request {
@@ -103,6 +120,10 @@ impl Request {
                 Err("a transfer runs past the end of its slab")
             }
             verb::READ | verb::WRITE => Ok(()),
+            verb::READ_BLOCKS if pages == 1 && index < SLAB_SLOTS && self.answer_bytes() > 0 => {
+                Ok(())
+            }
+            verb::READ_BLOCKS => Err("blocks must lie in one page of the slab"),
             verb::PING..=verb::CALL if pages == 0 => Ok(()),
             verb::PING..=verb::CALL => Err("only a transfer has pages"),
             _ => Err("unknown verb"),
@@ -116,7 +137,10 @@ impl Request {
 
     /// The length of what follows the response, whatever its status.
     pub fn answer_bytes(&self) -> usize {
-        self.bytes_if(verb::READ)
+        match self.verb {
+            verb::READ_BLOCKS => Blocks(self.reserved).bytes().len(),
+            _ => self.bytes_if(verb::READ),
+        }
     }
 
     fn bytes_if(&self, transfer: u8) -> usize {
@@ -175,6 +199,14 @@ pub mod verb {
     pub const GOODBYE: u8 = 6;
     /// A message for the transport that moves the pages in place of this connection.
     pub const CALL: u8 = 7;
+    /// Send part of one page. Only for a server with [`super::feature::READ_BLOCKS`].
+    pub const READ_BLOCKS: u8 = 8;
+}
+
+/// Bits of the first byte of [`Hello::reserved`].
+pub mod feature {
+    /// The server knows [`super::verb::READ_BLOCKS`].
+    pub const READ_BLOCKS: u8 = 1;
 }
 
 /// Values of [`Welcome::status`] and [`Response::status`].

@@ -106,6 +106,17 @@ impl Guard {
         }
     }
 
+    /// Decrypts the start of a page, for a reader that has a keyed check of its own.
+    ///
+    /// GCM is a stream cipher, so sealing under the page's nonce undoes its sealing. The tag of this
+    /// second use of the nonce goes nowhere.
+    pub fn decrypt_unchecked(&self, slab: &Slab, slot: usize, start: &mut [u8]) {
+        if let Self::Cipher(key) = self {
+            let nonce = nonce(slab.serial(), slot, Stamp::of(slab, slot).writes());
+            let _ = key.seal_in_place_separate_tag(nonce, Aad::empty(), start);
+        }
+    }
+
     /// Checks a page and decrypts it in place. A failure gives the stamp that it did not match.
     ///
     /// Nobody wants a slot that is unwritten or being written, so such a page passes, as zeros.

@@ -8,6 +8,7 @@ use super::upkeep::{GLANCE, Upkeep};
 use super::wires::{Step, Wires};
 use super::write::Write;
 use crate::link::{Command, Verb};
+use crate::wire::Blocks;
 use crate::{Completion, Lane, LaneKind, Op, Request, Result, SlabId};
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -128,6 +129,36 @@ impl PoolLane {
         self.pool.world.wait(&watch, limit);
     }
 
+    /// # Safety
+    /// As for [`Lane::submit`].
+    unsafe fn start(&mut self, request: Request, blocks: Option<Blocks>) {
+        let Self { pool, wires, requests, .. } = self;
+        let index = requests.vacant.last().copied().unwrap_or(requests.open.len());
+        let owner = Owner::Request(index);
+        let held = pool.slabs.held(request.first.slab()).filter(|_| request.is_valid());
+        // SAFETY: the caller lends the buffer until the completion.
+        let transfer = held.ok_or_else(|| request.misplaced()).and_then(|(slab, serial)| unsafe {
+            match request.op {
+                Op::Read => {
+                    let mut read = Read::new(request, serial, owner);
+                    read.blocks = blocks;
+                    Ok(Transfer::Read(read))
+                }
+                Op::Write => Write::new(pool, slab, request, owner).map(Transfer::Write),
+            }
+        });
+        match transfer {
+            Err(error) => requests.done.push(Completion { tag: request.tag, result: Err(error) }),
+            Ok(transfer) => {
+                if requests.vacant.pop().is_none() {
+                    requests.open.push(None);
+                }
+                requests.open[index] = Some((request.tag, transfer));
+                requests.step(pool, wires, index, None);
+            }
+        }
+    }
+
     /// Takes the search for a new slab as far as it goes without waiting.
     fn step_allocation(&mut self, id: SlabId) -> Poll<Result<()>> {
         let Self { pool, wires, allocation, answer, .. } = self;
@@ -182,27 +213,13 @@ impl Lane for PoolLane {
     }
 
     unsafe fn submit(&mut self, request: Request) {
-        let Self { pool, wires, requests, .. } = self;
-        let index = requests.vacant.last().copied().unwrap_or(requests.open.len());
-        let owner = Owner::Request(index);
-        let held = pool.slabs.held(request.first.slab()).filter(|_| request.is_valid());
-        // SAFETY: the caller lends the buffer until the completion.
-        let transfer = held.ok_or_else(|| request.misplaced()).and_then(|(slab, serial)| unsafe {
-            match request.op {
-                Op::Read => Ok(Transfer::Read(Read::new(request, serial, owner))),
-                Op::Write => Write::new(pool, slab, request, owner).map(Transfer::Write),
-            }
-        });
-        match transfer {
-            Err(error) => requests.done.push(Completion { tag: request.tag, result: Err(error) }),
-            Ok(transfer) => {
-                if requests.vacant.pop().is_none() {
-                    requests.open.push(None);
-                }
-                requests.open[index] = Some((request.tag, transfer));
-                requests.step(pool, wires, index, None);
-            }
-        }
+        // SAFETY: passed on to the caller.
+        unsafe { self.start(request, None) };
+    }
+
+    unsafe fn submit_blocks(&mut self, request: Request, blocks: std::ops::Range<u8>) {
+        // SAFETY: passed on to the caller.
+        unsafe { self.start(request, Blocks::new(blocks).filter(|_| request.pages == 1)) };
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) -> Result<()> {

@@ -9,6 +9,7 @@ use super::guard::Stamp;
 use super::slab::{Copies, Copy, MAX_COPIES, Slab, State};
 use super::wires::{Step, Wires};
 use crate::link::Status;
+use crate::wire::Blocks;
 use crate::{Error, ErrorKind, PAGE_BYTES, Request, Slot};
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -24,6 +25,8 @@ pub(super) struct Read {
     /// The copies in which that page is bad.
     bad: Copies,
     waited: Duration,
+    /// All that is wanted of a single page. The caller checks those bytes itself.
+    pub blocks: Option<Blocks>,
 }
 
 impl Read {
@@ -32,8 +35,8 @@ impl Read {
     /// # Safety
     /// The buffer must stay valid until the read has finished, or until the wires are dropped.
     pub unsafe fn new(request: Request, serial: u64, owner: Owner) -> Self {
-        let (source, bad) = Default::default();
-        Self { rest: request, serial, owner, source, doubt: None, bad, waited: Duration::ZERO }
+        let (source, bad, waited) = Default::default();
+        Self { rest: request, serial, owner, source, doubt: None, bad, waited, blocks: None }
     }
 
     pub fn issue(&mut self, pool: &Pool, wires: &mut Wires) -> Step {
@@ -59,8 +62,9 @@ impl Read {
             match copies.iter().filter(|&copy| !self.bad.contains(copy)).min_by_key(rank) {
                 Some(copy) if self.bad.count() < MAX_COPIES => {
                     self.source = copy;
+                    let Self { owner, ref rest, blocks, .. } = *self;
                     // SAFETY: the caller of `new` lends the buffer.
-                    if unsafe { wires.transfer(pool, self.owner, slab, copy, &self.rest) } {
+                    if unsafe { wires.transfer_blocks(pool, owner, slab, copy, rest, blocks) } {
                         return Step::Waiting;
                     }
                 }
@@ -98,6 +102,10 @@ impl Read {
             let slot = self.rest.first.index() as usize;
             // SAFETY: the caller of `new` lends the buffer, and no command uses it now.
             let page = unsafe { &mut *self.rest.buffer.cast::<[u8; PAGE_BYTES]>() };
+            if let Some(blocks) = self.blocks {
+                pool.guard.decrypt_unchecked(slab, slot, &mut page[..blocks.bytes().end]);
+                return self.advance();
+            }
             let verdict = match self.owner {
                 Owner::Upkeep => pool.guard.open(slab, slot, &mut page.clone()),
                 _ => pool.guard.open(slab, slot, page),

@@ -57,16 +57,33 @@ impl Wires {
         copy: Copy,
         run: &Request,
     ) -> bool {
+        // SAFETY: passed on to the caller.
+        unsafe { self.transfer_blocks(pool, owner, slab, copy, run, None) }
+    }
+
+    /// The same, for a read that may want only some `blocks` of its page.
+    ///
+    /// # Safety
+    /// As for [`Wires::transfer`].
+    pub unsafe fn transfer_blocks(
+        &mut self,
+        pool: &Pool,
+        owner: Owner,
+        slab: &Slab,
+        copy: Copy,
+        run: &Request,
+        blocks: Option<crate::wire::Blocks>,
+    ) -> bool {
         let Some(place) = slab.place(copy) else { return false };
         let server = &pool.servers[copy.server()];
         let (verb, traffic) = match run.op {
             Op::Read => (Verb::Read, &server.read_bytes),
             Op::Write => (Verb::Write, &server.written_bytes),
         };
-        traffic.fetch_add(run.bytes() as u64, Relaxed);
+        traffic.fetch_add(blocks.map_or(run.bytes(), |it| it.bytes().len()) as u64, Relaxed);
         let (index, pages, buffer) = (run.first.index(), run.pages, run.buffer);
         let command =
-            Command { place, index, pages, buffer, ..Command::plain(verb, copy.handle()) };
+            Command { place, index, pages, buffer, blocks, ..Command::plain(verb, copy.handle()) };
         // SAFETY: the caller lends the buffer.
         unsafe { self.channels[copy.server()].submit(owner, command) };
         true

@@ -38,7 +38,8 @@ impl Handshake {
             token: attach.token,
             parent,
         };
-        let client = Hello::new(key.is_some(), 0, host::random());
+        let mut client = Hello::new(key.is_some(), 0, host::random());
+        client.reserved[0] = wire::feature::READ_BLOCKS;
         Self {
             key,
             transcript: Transcript { client, server: Hello::new_zeroed(), attach },
@@ -47,6 +48,11 @@ impl Handshake {
             inbox: [0; WELCOME_BYTES],
             received: 0,
         }
+    }
+
+    /// The server's [`wire::feature`] bits, once it has greeted us.
+    pub fn features(&self) -> u8 {
+        self.transcript.server.reserved[0]
     }
 
     pub fn is_sending(&self) -> bool {

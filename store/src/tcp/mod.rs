@@ -93,6 +93,7 @@ impl Conversation {
         if let Some(handshake) = &mut self.handshake {
             let Some(identity) = handshake.advance(stream)? else { return Ok(false) };
             self.pipeline.vitals.identity = identity;
+            self.pipeline.features = handshake.features();
             self.handshake = None;
         }
         self.pipeline.send(stream)?;

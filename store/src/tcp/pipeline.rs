@@ -7,7 +7,7 @@
 use super::malformed;
 use crate::link::{Command, Fault, Reply, Status, Vitals};
 use crate::socket::{Stream, part};
-use crate::wire::{NO_CPU, Request, Response, status};
+use crate::wire::{NO_CPU, Request, Response, feature, status, verb};
 use std::collections::VecDeque;
 use zerocopy::FromZeros;
 
@@ -61,6 +61,8 @@ pub(super) struct Pipeline {
     received_bytes: usize,
     parts: Parts,
     pub vitals: Vitals,
+    /// The server's [`feature`] bits.
+    pub features: u8,
 }
 
 impl Pipeline {
@@ -71,18 +73,21 @@ impl Pipeline {
         // SAFETY: the call has no arguments.
         let cpu = u16::try_from(unsafe { libc::sched_getcpu() }).unwrap_or(NO_CPU).into();
         let (index, pages) = (narrow(command.index), narrow(command.pages));
+        let blocks = command.blocks.filter(|_| self.features & feature::READ_BLOCKS != 0);
+        let (verb, reserved, offset) =
+            blocks.map_or((verb, 0, 0), |it| (verb::READ_BLOCKS, it.0, it.bytes().start));
         self.exchanges.push_back(Exchange {
             id: command.id,
             request: Request {
                 verb,
-                reserved: 0,
+                reserved,
                 cpu,
                 index,
                 pages,
                 handle: command.handle.into(),
             },
             response: Response::new_zeroed(),
-            buffer: command.buffer,
+            buffer: command.buffer.wrapping_add(offset),
         });
     }
 
@@ -140,7 +145,7 @@ impl Pipeline {
         {
             let status = match response.status {
                 _ if response.verb != request.verb => return Err(malformed()),
-                status::OK if request.verb == crate::wire::verb::ALLOCATE => Status::Allocated(0),
+                status::OK if request.verb == verb::ALLOCATE => Status::Allocated(0),
                 status::OK => Status::Done,
                 status::FULL => Status::Full,
                 status::MISSING | status::UNSUPPORTED => Status::Missing,
