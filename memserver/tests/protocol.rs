@@ -87,9 +87,15 @@ proptest! {
 
 #[test]
 fn a_frame_past_the_limits_ends_the_connection() {
-    for (verb, index, pages) in
-        [(0, 0, 0), (9, 0, 0), (verb::WRITE, 0, 257), (verb::READ, 1023, 2), (verb::PING, 0, 1), (verb::READ_BLOCKS, 0, 2), (verb::READ_BLOCKS, 1024, 1)]
-    {
+    for (verb, index, pages) in [
+        (0, 0, 0),
+        (9, 0, 0),
+        (verb::WRITE, 0, 257),
+        (verb::READ, 1023, 2),
+        (verb::PING, 0, 1),
+        (verb::READ_BLOCKS, 0, 2),
+        (verb::READ_BLOCKS, 1024, 1),
+    ] {
         let frames = [request(verb, 1, index, pages), request(verb::PING, 0, 0, 0)];
         let output =
             small_server().serve_bytes(&[&client_handshake(), frames.as_bytes()].concat(), 100);

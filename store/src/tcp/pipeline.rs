@@ -78,14 +78,7 @@ impl Pipeline {
             blocks.map_or((verb, 0, 0), |it| (verb::READ_BLOCKS, it.0, it.bytes().start));
         self.exchanges.push_back(Exchange {
             id: command.id,
-            request: Request {
-                verb,
-                reserved,
-                cpu,
-                index,
-                pages,
-                handle: command.handle.into(),
-            },
+            request: Request { verb, reserved, cpu, index, pages, handle: command.handle.into() },
             response: Response::new_zeroed(),
             buffer: command.buffer.wrapping_add(offset),
         });
