@@ -3,8 +3,6 @@
 fn main() {
     // See `src/tls.rs`.
     println!("cargo::rustc-cdylib-link-arg=-Wl,--wrap=__tls_get_addr");
-    // See `src/scheduler_descriptors.rs`.
-    println!("cargo::rustc-cdylib-link-arg=-Wl,--wrap=eventfd,--wrap=epoll_create1");
     // The library calls its own `mmap` and `syscall` even if the program defines others.
     println!("cargo::rustc-cdylib-link-arg=-Wl,-Bsymbolic");
     println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");

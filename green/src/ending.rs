@@ -1,53 +1,31 @@
 //! Waiting for a green thread's result.
-//!
-//! `may`'s own join resumes on the worker of the thread that ended. The compiler keeps the address
-//! of `errno` and of other thread-locals across a call, so ours resumes where it began.
 
-use crate::workers::Sleeper;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
-#[derive(Default)]
-struct State {
-    result: Option<usize>,
-    green_joiner: Option<Sleeper>,
-}
+use crate::local::lock;
+use crate::signal::Signal;
 
-#[derive(Default)]
-pub struct Ending {
-    state: Mutex<State>,
-    ended: Condvar,
-}
+pub struct Ending<T>(Mutex<(Option<T>, Option<Arc<Signal>>)>);
 
-impl Ending {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+impl<T> Ending<T> {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::new((None, None))))
     }
 
-    pub fn announce(&self, result: usize) {
-        let mut state = self.state();
-        state.result = Some(result);
-        let joiner = state.green_joiner.take();
-        drop(state);
-        match joiner {
-            Some(joiner) => joiner.wake(),
-            None => self.ended.notify_one(),
-        }
+    pub fn announce(&self, result: T) {
+        let (_, joiner) = std::mem::replace(&mut *lock(&self.0), (Some(result), None));
+        joiner.inspect(|joiner| joiner.send(true));
     }
 
-    pub fn wait(&self) -> usize {
-        let mut state = self.state();
+    pub fn wait(&self) -> T {
         loop {
-            if let Some(result) = state.result {
+            let mut state = lock(&self.0);
+            if let Some(result) = state.0.take() {
                 return result;
             }
-            state.green_joiner = Sleeper::current();
-            state = if state.green_joiner.is_some() {
-                drop(state);
-                may::coroutine::park();
-                self.state()
-            } else {
-                self.ended.wait(state).unwrap_or_else(PoisonError::into_inner)
-            };
+            let signal = state.1.insert(Signal::new()).clone();
+            drop(state);
+            signal.wait(None);
         }
     }
 }

@@ -1,26 +1,45 @@
-//! Green threads for C programs, on `may`. `hints/include/farmem_green.h` is the other side.
+//! Green threads, in which a hint that misses lets other threads run.
 //!
-//! Programs are compiled against the layout of [`Green`], so it only ever grows at the end. Nothing
-//! starts until the first spawn.
+//! A Rust program links this crate and calls [`spawn`]. A C program includes
+//! `hints/include/farmem_green.h`, and gets the copy in `libfarmem.so`. It is compiled against the
+//! layout of [`Green`], which therefore never changes. Nothing starts until the first spawn.
+//!
+//! ```
+//! // SAFETY: the thread uses no thread-local.
+//! let thread = unsafe { farmem_green::spawn(|| 6 * 7) }?;
+//! assert_eq!(thread.join().ok(), Some(42));
+//! # Ok::<(), std::io::Error>(())
+//! ```
 
 mod ending;
+mod fiber;
+mod io;
+mod local;
+mod locks;
+mod mailbox;
+mod poller;
+mod scheduler;
+mod signal;
 mod stacks;
+mod stalls;
+mod thread;
+mod waits;
 mod workers;
 
-pub use workers::is_starting;
+pub use io::Yielding;
+pub use thread::{JoinHandle, Thread, sleep, spawn, yield_now};
+#[doc(hidden)]
+pub use waits::Waits;
+pub use workers::{is_starting, set_workers};
 
 use std::ffi::{c_int, c_void};
-use std::sync::Arc;
 
 use ending::Ending;
-use farmem_hints::abi::{self, Hint};
-use farmem_hints::internal::resolve;
+use farmem_hints::abi::Hint;
+use local::keeping_errno;
 
 /// The body of a green thread.
 pub type Body = unsafe extern "C" fn(argument: *mut c_void) -> *mut c_void;
-
-/// A green thread that has not been joined. Its result is the address of a pointer.
-pub struct Thread(Arc<Ending>);
 
 /// What `libfarmem.so` exports as `farmem_green_v1`. No call changes `errno`.
 #[repr(C)]
@@ -40,18 +59,21 @@ pub struct Green {
 
 impl Green {
     /// The table to export.
-    pub const TABLE: Self = Self { size: size_of::<Self>(), miss, spawn, join, yield_now };
+    pub const TABLE: Self =
+        Self { size: size_of::<Self>(), miss, spawn: spawn_for_c, join, yield_now: yield_for_c };
 }
 
 extern "C" fn miss(hint: &Hint) {
-    if let Some(runtime) = abi::runtime() {
-        resolve(runtime, hint, || keeping_errno(workers::step_aside));
-    }
+    workers::miss_or_block(hint);
 }
 
-unsafe extern "C" fn spawn(thread: *mut *mut Thread, body: Body, argument: *mut c_void) -> c_int {
+unsafe extern "C" fn spawn_for_c(
+    thread: *mut *mut Thread,
+    body: Body,
+    argument: *mut c_void,
+) -> c_int {
     let argument = argument.expose_provenance();
-    let ending = Arc::<Ending>::default();
+    let ending = Ending::new();
     let handle = Thread(ending.clone());
     // SAFETY: the caller vouches for the body and its argument, as with `pthread_create`.
     let run = move || ending.announce(unsafe { body(argument as *mut c_void) }.expose_provenance());
@@ -69,18 +91,6 @@ extern "C" fn join(thread: Box<Thread>) -> *mut c_void {
     keeping_errno(|| thread.0.wait() as *mut c_void)
 }
 
-extern "C" fn yield_now() {
-    if !keeping_errno(workers::step_aside) {
-        std::thread::yield_now();
-    }
-}
-
-/// Green threads share their worker's `errno`, so each carries its own across a switch.
-fn keeping_errno<T>(switch: impl FnOnce() -> T) -> T {
-    // SAFETY: the location is this OS thread's own.
-    let saved = unsafe { libc::__errno_location().read() };
-    let result = switch();
-    // SAFETY: as above.
-    unsafe { libc::__errno_location().write(saved) };
-    result
+extern "C" fn yield_for_c() {
+    yield_now();
 }

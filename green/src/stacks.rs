@@ -1,4 +1,4 @@
-//! Whether there is room for another stack. `may` panics when it cannot map one.
+//! Whether there is room for another stack. `generator` panics when it cannot map one.
 
 use std::ptr;
 use std::sync::LazyLock;

@@ -204,7 +204,8 @@ FARMEM_INLINE_ int farmem_hits_(struct farmem_request_ request, uintptr_t *last_
     return 0;
 }
 
-FARMEM_INLINE_ void farmem_fetch_(struct farmem_request_ request, const struct farmem_site_ *site) {
+FARMEM_INLINE_ struct farmem_hint_ farmem_hint_of_(struct farmem_request_ request,
+                                                   const struct farmem_site_ *site) {
     const struct farmem_hint_ hint = {
         request.address_,
         request.size,
@@ -212,6 +213,11 @@ FARMEM_INLINE_ void farmem_fetch_(struct farmem_request_ request, const struct f
         FARMEM_CAST_(uint8_t, farmem_clamp_(request.ev_prio, 0, UINT8_MAX)),
         request.mut != 0,
         site};
+    return hint;
+}
+
+FARMEM_INLINE_ void farmem_fetch_(struct farmem_request_ request, const struct farmem_site_ *site) {
+    const struct farmem_hint_ hint = farmem_hint_of_(request, site);
     farmem_miss_(&hint, request.block);
 }
 

@@ -12,14 +12,18 @@
 //! items[7] += 1;
 //! ```
 //!
-//! With the feature `may`, a miss in a `may` coroutine runs other coroutines while it waits.
+//! A miss in a thread of `farmem-green` runs other green threads while it waits, and with the feature
+//! `may` so does one in a `may` coroutine. An event loop uses [`hint_try!`] and a [`FetchQueue`].
 
 #[doc(hidden)]
 pub mod abi;
 mod chunks;
+#[doc(hidden)]
+pub mod fetches;
 mod layout;
 mod link;
 mod macros;
+mod queue;
 mod request;
 pub mod tape;
 mod waiting;
@@ -27,6 +31,7 @@ mod waiting;
 use core::ffi::CStr;
 
 pub use chunks::{HintedChunks, hinted_chunks, hinted_chunks_mut};
+pub use queue::FetchQueue;
 pub use request::Address;
 pub use waiting::Arrival;
 
@@ -35,7 +40,7 @@ pub use waiting::Arrival;
 pub mod internal {
     pub use crate::macros::site_record;
     pub use crate::request::Request;
-    pub use crate::waiting::resolve;
+    pub use crate::waiting::{install_scheduler, resolve};
 }
 
 /// Starts to fetch the page that each address begins in, and returns without waiting.

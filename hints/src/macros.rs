@@ -49,6 +49,18 @@ macro_rules! hint_fault_async {
     }};
 }
 
+/// [`hint_fault!`] for an event loop: true if the program should go ahead, and otherwise the fetch has
+/// been queued. See [`FetchQueue`](crate::FetchQueue), which is the first argument.
+///
+/// `seq` and `block` have no effect. With a runtime that has no queues, it waits and is true.
+#[macro_export]
+macro_rules! hint_try {
+    ($queue:expr, $address:expr $(, $name:ident = $value:expr)* $(,)?) => {{
+        let (request, site, _) = $crate::__hint_request!($address $(, $name = $value)*);
+        request.attempt($queue.__borrow(), site)
+    }};
+}
+
 /// Evaluates to the request, its site, and whether `seq` skips it.
 #[doc(hidden)]
 #[macro_export]

@@ -12,6 +12,7 @@ use crate::abi::{
     WRITE_HIT,
 };
 use crate::link;
+use crate::queue::FetchQueue;
 use crate::waiting::{self, Arrival};
 
 /// A longer region goes straight to the runtime, which bounds the time that any size can take.
@@ -112,6 +113,13 @@ impl Request {
         if !self.hits() {
             waiting::miss(&self.hint(site), self.block);
         }
+    }
+
+    /// Whether the pages are there. If not, `queue` fetches them.
+    #[inline(always)]
+    #[must_use = "the pages may not be there"]
+    pub fn attempt(self, queue: &mut FetchQueue, site: &'static Site) -> bool {
+        self.hits() || queue.attempt(&self.hint(Some(site)))
     }
 
     /// A future that is ready once the pages are there.

@@ -5,9 +5,17 @@
 
 use core::pin::Pin;
 use core::task::{Context, Poll};
+use std::sync::OnceLock;
 
 use crate::abi::{Hint, Runtime};
 use crate::link;
+
+static SCHEDULER: OnceLock<fn(&Hint) -> bool> = OnceLock::new();
+
+/// Offers each miss that may switch to `scheduler` first, which says whether it dealt with it.
+pub fn install_scheduler(scheduler: fn(&Hint) -> bool) {
+    let _ = SCHEDULER.set(scheduler);
+}
 
 /// Brings in the pages of a hint that failed the hit test.
 ///
@@ -28,6 +36,9 @@ pub fn resolve(runtime: &Runtime, hint: &Hint, mut step_aside: impl FnMut() -> b
 #[cold]
 #[inline(never)]
 pub(crate) fn miss(hint: &Hint, block: bool) {
+    if !block && SCHEDULER.get().is_some_and(|scheduler| scheduler(hint)) {
+        return;
+    }
     if let Some(runtime) = link::runtime() {
         resolve(runtime, hint, || !block && yield_coroutine());
     }

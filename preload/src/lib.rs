@@ -1,7 +1,6 @@
 //! `libfarmem.so`: the runtime, for `LD_PRELOAD`. What it exports comes from `farmem-interpose`.
 
 mod sanitizers;
-mod scheduler_descriptors;
 mod tls;
 
 use farmem_runtime::process::{report, shield};
@@ -11,6 +10,9 @@ static ALLOCATOR: farmem_interpose::Allocator = farmem_interpose::Allocator;
 
 #[unsafe(export_name = "farmem_green_v1")]
 static GREEN: farmem_green::Green = farmem_green::Green::TABLE;
+
+#[unsafe(export_name = "farmem_waits_v1")]
+static WAITS: farmem_green::Waits = farmem_green::Waits::TABLE;
 
 #[used]
 #[unsafe(link_section = ".init_array")]

@@ -44,7 +44,7 @@ fn thread_number() -> usize {
 
 /// Runs `work` if the pager has started, and sees its writes through. It waits for the store only
 /// while it holds no lock. The caller is shielded.
-fn with_context<T>(work: impl FnOnce(HintContext<'_>) -> T) -> Option<T> {
+pub(crate) fn with_context<T>(work: impl FnOnce(HintContext<'_>) -> T) -> Option<T> {
     let mut space = address_space::read();
     let paging = space.paging()?;
     let own = paging.hints.index_for(thread_number());
@@ -76,14 +76,18 @@ fn touch(page: Page, write: bool) -> bool {
     PAGES.existing(page).is_none_or(|word| word.touch(write))
 }
 
+/// The same for all of a hint's pages.
+pub(crate) fn touch_all(hint: &Hint) -> bool {
+    all_pages(hint, touch)
+}
+
 fn is_all_ready(hint: &Hint) -> bool {
     all_pages(hint, |page, write| is_ready(&PAGES, page, write))
 }
 
 extern "C" fn begin(hint: &Hint) -> bool {
     let hint = *hint;
-    all_pages(&hint, touch)
-        || shield::run(move || with_context(|it| it.begin(&hint))).unwrap_or(true)
+    touch_all(&hint) || shield::run(move || with_context(|it| it.begin(&hint))).unwrap_or(true)
 }
 
 extern "C" fn poll(hint: &Hint) -> bool {

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | [`process`] | `fork`, namespaces and libraries |
 //! | [`space`] | The `mmap` family, and starting the pager |
+//! | `fetch_queue` | Hints for event loops and schedulers |
 //! | [`hinted`] | What hinted programs call |
 //! | `dispatch` | The pager's threads |
 //! | [`job`] | Sharing one limit with the other processes of a job |
@@ -19,6 +20,8 @@
 
 mod address_space;
 mod dispatch;
+#[doc(hidden)]
+pub mod fetch_queue;
 #[doc(hidden)]
 pub mod glibc;
 pub mod hinted;

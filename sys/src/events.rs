@@ -56,6 +56,22 @@ pub fn drain(eventfd: BorrowedFd<'_>) -> u64 {
     count
 }
 
+/// A timer for [`set_timer`], which is readable once it has run out.
+pub fn timer() -> Result<OwnedFd> {
+    let args = [int(libc::CLOCK_MONOTONIC), int(libc::TFD_CLOEXEC)];
+    // SAFETY: the call takes no pointer.
+    unsafe { call_for_descriptor(libc::SYS_timerfd_create, args) }
+}
+
+/// Resets a timer, and has it run out after `time`, or never.
+pub fn set_timer(timer: BorrowedFd<'_>, time: Option<Duration>) -> Result<()> {
+    let time = time.map_or(Duration::ZERO, |time| time.max(Duration::from_nanos(1)));
+    let setting = [timespec(Duration::ZERO), timespec(time)];
+    let args = [int(timer.as_raw_fd()), 0, setting.as_ptr() as usize, 0];
+    // SAFETY: an `itimerspec` is an interval and a value.
+    unsafe { call(libc::SYS_timerfd_settime, args) }.map(drop)
+}
+
 /// An event that has happened, laid out like `struct epoll_event`.
 #[repr(C, packed)]
 #[derive(Clone, Copy, Debug, Default)]

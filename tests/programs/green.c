@@ -2,22 +2,7 @@
  * count expect a store on the network, where a read has a latency to hide. */
 #include "cases.h"
 
-#include <farmem_green.h>
-#include <sys/resource.h>
-
-static farmem_thread spawn(void *(*body)(void *), void *argument) {
-    farmem_thread thread;
-    CHECK(farmem_spawn(&thread, body, argument) == 0);
-    return thread;
-}
-
-/* There is a worker for each CPU. */
-static void use_one_worker(void) {
-    cpu_set_t cpus;
-    CPU_ZERO(&cpus);
-    CPU_SET(sched_getcpu(), &cpus);
-    CHECK(sched_setaffinity(0, sizeof cpus, &cpus) == 0);
-}
+#include "green.h"
 
 static void *fibonacci(void *argument) {
     const uintptr_t n = (uintptr_t)argument;
@@ -28,12 +13,6 @@ static void *fibonacci(void *argument) {
 }
 
 CASE(threads_spawn_and_join_each_other) { CHECK((uintptr_t)fibonacci((void *)13) == 233); }
-
-static atomic_int stage;
-
-static void await_stage(int wanted) {
-    while (stage < wanted) farmem_yield();
-}
 
 static void *keep_errno(void *number) {
     errno = (int)(uintptr_t)number;

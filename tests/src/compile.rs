@@ -79,7 +79,7 @@ impl Compile {
         let directories = [self.source.with_file_name(""), include_dir()];
         let mut inputs: Vec<_> = (directories.iter().flat_map(fs::read_dir).flatten().flatten())
             .map(|entry| entry.path())
-            .filter(|path| path.extension() == Some("h".as_ref()))
+            .filter(|path| path.extension().is_some_and(|it| it == "h" || it == "hpp"))
             .collect();
         inputs.sort();
         inputs.push(self.source.clone());

@@ -33,13 +33,16 @@ mod warned;
 pub use heap::Allocator;
 
 use farmem_hints::abi;
-use farmem_runtime::{hinted, process, tape};
+use farmem_runtime::{fetch_queue, hinted, process, tape};
 use farmem_sys::arch::rseq::thread_pointer;
 use farmem_uffd::sys;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[unsafe(export_name = "farmem_runtime_v1")]
 static RUNTIME: abi::Runtime = hinted::RUNTIME;
+
+#[unsafe(export_name = "farmem_fetches_v1")]
+static FETCHES: farmem_hints::fetches::Fetches = fetch_queue::FETCHES;
 
 #[unsafe(export_name = "farmem_tape_v1")]
 static TAPE: farmem_hints::tape::Calls = tape::CALLS;
@@ -58,6 +61,7 @@ extern "C" fn start() {
     process::owner::claim();
     process::configure();
     abi::install(&RUNTIME);
+    farmem_hints::fetches::install(&FETCHES);
     farmem_hints::tape::install(&TAPE);
     if tape::is_on() {
         repeatable::stop_decay();

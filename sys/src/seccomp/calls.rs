@@ -103,6 +103,7 @@ pub const CALLS: &[Call] = calls! {
         SYS_userfaultfd [BAD] SYS_mincore [BAD] SYS_mlock2 [0, 0, 1] SYS_munlock [0] SYS_process_madvise [BAD]
         SYS_process_vm_readv [BAD] SYS_pidfd_open [BAD] SYS_pidfd_getfd [BAD]
         SYS_memfd_create [BAD] SYS_fchmod [BAD] SYS_prctl [int(libc::PR_SET_NAME), BAD]
+        SYS_timerfd_create [BAD] SYS_timerfd_settime [BAD]
         SYS_shmget [0, 0] SYS_shmat [BAD] SYS_shmctl [BAD] SYS_shmdt [BAD]
         SYS_sched_getaffinity [BAD] SYS_sched_setaffinity [BAD] SYS_sched_setscheduler [BAD]
         SYS_sched_getattr [BAD] SYS_sched_setattr [BAD] SYS_setpriority [BAD]

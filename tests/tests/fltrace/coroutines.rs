@@ -1,4 +1,4 @@
-//! Faults in `may` coroutines: the green threads of C programs, and those of the Rust examples.
+//! Faults in the green threads of C programs, and in the `may` coroutines of the Rust examples.
 
 use farmem_tests::{Memserver, Recording, binary, c_program};
 

@@ -6,9 +6,13 @@ use farmem_hints::abi::Hint;
 use farmem_pages::{Page, Run, State};
 use farmem_policy::tuning::faults::{HINT_PATIENCE, HINT_SHARE, HINTED_FIRST_TOUCH_PAGES};
 use farmem_settings::stats::Counter;
+use std::os::fd::RawFd;
+use std::time::Duration;
 
 /// The most unmanaged pages that one hint marks. A longer region is never tested inline.
 const MAX_FOREIGN_PAGES: usize = 512;
+/// Nothing signals the end of another thread's work on a page.
+const BUSY_SLEEP: Duration = Duration::from_micros(50);
 
 /// What a miss is waiting for.
 #[derive(Clone, Copy)]
@@ -33,8 +37,13 @@ impl HintContext<'_> {
         run.pages().any(|page| test(self.table().state(page)))
     }
 
+    /// The pages that may be resident.
+    pub fn limit_pages(self) -> usize {
+        self.pager.limit_pages()
+    }
+
     fn most_pages(self) -> usize {
-        self.pager.limit_pages() / HINT_SHARE
+        self.limit_pages() / HINT_SHARE
     }
 
     /// The managed pages that `hint` is about, and their region.
@@ -178,17 +187,65 @@ impl HintContext<'_> {
 
     /// Maps what has arrived of the hint's pages, whichever hinting thread is reading them.
     pub fn advance(self, hint: &Hint) -> Option<Pending> {
-        let (needed, _) = self.target(hint)?;
-        needed.pages().find_map(|page| self.collect(page, hint.write))
+        self.pending(hint, |_| true)
     }
 
-    fn collect(self, page: Page, write: bool) -> Option<Pending> {
+    /// Whether a hint that has begun has something to wait for. It leaves queued reads unsent.
+    pub fn is_under_way(self, hint: &Hint) -> bool {
+        self.pending(hint, |_| false).is_some()
+    }
+
+    /// [`HintContext::advance`] for many hints, with one poll of each worker. Notes which are `done`,
+    /// lists what to sleep on for the others, and gives the longest sleep.
+    pub fn advance_all(
+        self,
+        hints: &[Hint],
+        done: &mut [bool],
+        watch: &mut Vec<(RawFd, i16)>,
+    ) -> Duration {
+        let is_new = |seen: &mut Vec<usize>, index| {
+            !seen.contains(&index) && {
+                seen.push(index);
+                true
+            }
+        };
+        let (mut polled, mut awaited, mut limit) = (vec![self.own], Vec::new(), Duration::MAX);
+        self.with_worker(self.own, |worker| worker.poll(self.scope));
+        for (hint, done) in hints.iter().zip(done) {
+            let pending = self.pending(hint, |index| is_new(&mut polled, index));
+            *done = pending.is_none();
+            match pending {
+                Some(Pending::Read(index)) if is_new(&mut awaited, index) => {
+                    let arm = self.with_worker(index, |worker| worker.arm(watch));
+                    limit = limit.min(arm.unwrap_or(BUSY_SLEEP));
+                }
+                Some(Pending::Busy) => limit = limit.min(BUSY_SLEEP),
+                _ => {}
+            }
+        }
+        limit
+    }
+
+    /// What a hint waits for, after polling each worker in its way that `polls` agrees to.
+    fn pending(self, hint: &Hint, mut polls: impl FnMut(usize) -> bool) -> Option<Pending> {
+        let (needed, _) = self.target(hint)?;
+        needed.pages().find_map(|page| self.collect(page, hint.write, &mut polls))
+    }
+
+    fn collect(
+        self,
+        page: Page,
+        write: bool,
+        polls: &mut impl FnMut(usize) -> bool,
+    ) -> Option<Pending> {
         if let State::Fetching { claim, .. } = self.table().state(page) {
             // A trap is the only way to wait for a handler, and then shares its read.
             let index = index_of(claim.worker)?;
             let in_flight = self.with_worker(index, |worker| {
                 worker.unpark(self.scope, page);
-                worker.poll(self.scope);
+                if polls(index) {
+                    worker.poll(self.scope);
+                }
                 worker.holds(page, claim)
             })?;
             if in_flight {
