@@ -54,6 +54,8 @@ impl Member {
     /// Makes the claim cover `mapped_bytes`. If it says no, the process must start its pager.
     pub fn claim(&self, mapped_bytes: u64) -> bool {
         let (header, claim) = (self.job.header(), (signed(mapped_bytes) - UNCLAIMED_BYTES).max(0));
+        // If it is asked to page, it grows before it shrinks.
+        let claim = claim + eviction_reserve_bytes(claim);
         let more = claim - self.slot.allowance.get();
         if more <= 0 {
             self.slot.allowance.set(claim);

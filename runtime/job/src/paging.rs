@@ -74,13 +74,6 @@ impl Member {
         slot.former_allowance.set(0);
         slot.shared.set(signed(report.shared));
         slot.unevictable.set(signed(report.unevictable));
-        if slot.other_ms.age_ms() >= 2 * QUIET_PERIOD_MS {
-            slot.other_ms.set_to_now();
-            let counted = signed(report.held + report.shared + report.unevictable);
-            slot.other.set(
-                crate::processes::anonymous_bytes("self").map_or(0, |all| (all - counted).max(0)),
-            );
-        }
         slot.is_store_full.set(report.is_store_full);
         slot.compressed_ram.set(signed(report.compressed_ram));
         slot.far.iter().zip(report.far.to_array()).for_each(|(far, bytes)| far.set(signed(bytes)));
@@ -95,6 +88,23 @@ impl Member {
             history.waited_us.add(waited_us);
             slot.stalled_at_ms.set_to_now();
         }
+    }
+
+    /// Now and then, measures what the process has beside the pager's `counted_bytes`. It asks for
+    /// those twice, since other threads page meanwhile.
+    pub fn measure_rest(&self, counted_bytes: impl Fn() -> u64) {
+        if self.is_paging() && self.slot.other_ms.age_ms() >= 2 * QUIET_PERIOD_MS {
+            self.slot.other_ms.set_to_now();
+            let (before, all) = (counted_bytes(), crate::processes::anonymous_bytes("self"));
+            let counted = signed(before.max(counted_bytes()));
+            self.slot.other.set(all.map_or(0, |all| (all - counted).max(0)));
+        }
+    }
+
+    /// What a store takes for its buffers before the first pages of so many bytes have left. A pager
+    /// keeps that much of its allowance free, or evicting would begin by overrunning it.
+    pub fn eviction_reserve_bytes(&self) -> u64 {
+        unsigned(eviction_reserve_bytes(self.slot.allowance.get()))
     }
 
     /// Notes `count` misses that `extra_bytes` more for this process would have prevented.

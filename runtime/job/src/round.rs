@@ -42,20 +42,20 @@ pub fn run(job: &Job, memfd: RawFd, limits: &mut Limits) -> bool {
     true
 }
 
-/// Reads the members and the limits, again if it was interrupted in between.
+/// Reads the members and the limits, again if the members' memory changed much in between.
 fn measure<'a>(
     job: &'a Job,
     pid_namespace: i64,
     limits: &mut Limits,
 ) -> Option<(Survey<'a>, Reading, Duration)> {
-    let mut attempts = 0;
+    let (mut attempts, mut quickest) = (0, Duration::MAX);
     loop {
         let began = Instant::now();
-        let (survey, reading) = (Survey::take(job, pid_namespace), limits.read()?);
-        let (took, members) = (began.elapsed(), u32::try_from(survey.0.len()).unwrap_or(0));
-        attempts += 1;
-        if attempts == 3 || members == 0 || took < Duration::from_micros(25) * (members + 24) {
-            return Some((survey, reading, took));
+        let (mut survey, reading) = (Survey::take(job, pid_namespace), limits.read()?);
+        survey.note_drift();
+        (attempts, quickest) = (attempts + 1, quickest.min(began.elapsed()));
+        if attempts == 3 || survey.sum(|entry| entry.drift.abs()) <= MIB {
+            return Some((survey, reading, quickest));
         }
     }
 }
@@ -128,13 +128,20 @@ fn conclude(job: &Job, survey: &Survey<'_>, reading: &Reading, took: Duration) {
         Source::Cgroup => (bound.usage.limit, bound.usage.used),
         Source::User => (bound.usage.limit, own),
     };
-    let rise = (local - held - shared - header.unpageable.get()).max(0);
-    let unpageable = (local - held - shared - survey.sum(|entry| entry.freeing).min(rise)).max(0);
+    // The kernel's figures are newer than the survey. Pages that came meanwhile are no cause for alarm,
+    // and pages that left are in `held` and must not count as room too.
+    let drift = |sign: i64| match bound.source {
+        Source::User => 0,
+        _ => survey.sum(|entry| (sign * entry.drift).max(0)),
+    };
+    let beside = local - held - shared - if bound.source == Source::Cgroup { drift(1) } else { 0 };
+    let rise = (beside - header.unpageable.get()).max(0);
+    let unpageable = (beside - survey.sum(|entry| entry.freeing).min(rise)).max(0);
     // A process that has ended is still charged for what the kernel is freeing, and will not grow again.
     let ended = |entry: &Entry<'_>| {
         if entry.anonymous == 0 { entry.freeing.min(entry.slot.charge()) } else { 0 }
     };
-    let held = held + survey.sum(ended).min(rise);
+    let held = held + survey.sum(ended).min(rise) - drift(-1);
     let growth = growth(header, unpageable, elapsed_ms).min(limit / 4);
     let set_aside =
         if header.set_aside_ms.age_ms() < SET_ASIDE_MS { header.set_aside.get() } else { 0 };

@@ -19,6 +19,8 @@ pub struct Entry<'a> {
     pub unmeasured: i64,
     /// What it has just lost, as by `exit` or `exec`, and the kernel may still be freeing.
     pub freeing: i64,
+    /// How `anonymous` has changed since, as of [`Survey::note_drift`].
+    pub drift: i64,
     pub responds: bool,
 }
 
@@ -47,6 +49,15 @@ impl<'a> Survey<'a> {
             }
         }
         Self(entries)
+    }
+
+    /// Looks at each member's memory again. This thread can lose its CPU at any point of a round,
+    /// while the members go on filling and evicting.
+    pub fn note_drift(&mut self) {
+        for entry in &mut self.0 {
+            let now = entry.pid.and_then(processes::anonymous_bytes);
+            entry.drift = now.map_or(0, |now| now - entry.anonymous);
+        }
     }
 
     pub fn families(&self) -> impl Iterator<Item = &[Entry<'a>]> {
@@ -104,6 +115,7 @@ impl<'a> Entry<'a> {
         let (want, is_busy) = (slot.want(now_ms), slot.is_busy.is_set());
         let standing = Standing { allowance, held, floor, want, is_busy, is_paging };
         let (family, shared) = (slot.family.get(), shared.min(anonymous));
-        Self { slot, standing, family, pid, anonymous, shared, unmeasured, freeing, responds }
+        let drift = 0;
+        Self { slot, standing, family, pid, anonymous, shared, unmeasured, freeing, drift, responds }
     }
 }

@@ -32,6 +32,8 @@ pub const MAX_PERIOD_MS: i64 = 200;
 pub const HUNGER_MS: i64 = 50;
 /// The longest wait for credit that can be had without evicting, or for a small claim.
 pub const BRIEF_WAIT_MS: i64 = 50;
+/// How long a claim waits for the kernel to free the memory of a process that has ended.
+pub const FREEING_MS: i64 = 250;
 /// A member whose agent has been silent for this long is stopped, and gives nothing back.
 pub const SILENCE_MS: i64 = 1000;
 /// While there is no room, one waiting process goes ahead this often: the others may depend on it.
@@ -52,5 +54,8 @@ pub fn margin_bytes(limit_bytes: i64) -> i64 {
 pub fn step_bytes(limit_bytes: i64) -> i64 {
     (limit_bytes / 256).clamp(MIB / 2, 32 * MIB)
 }
-/// How long a claim waits for the kernel to free the memory of a process that has ended.
-pub const FREEING_MS: i64 = 250;
+
+/// What a store's buffers take as a process that holds so much begins to evict.
+pub fn eviction_reserve_bytes(held_bytes: i64) -> i64 {
+    (held_bytes / 12).clamp(0, 7 * MIB / 2)
+}

@@ -22,14 +22,16 @@ pub struct JobBudget {
     fetched: AtomicU64,
     /// What was far at the fork, and is the parent's to report while that lives.
     inherited_far_bytes: AtomicUsize,
+    /// What the store held at the last report.
+    store_bytes: AtomicU64,
 }
 
 impl JobBudget {
     pub fn new(local: &'static Statistics) -> Self {
         let has_no_slot = member().is_none() && super::limit_bytes().is_some();
         let most_bytes = if has_no_slot { WITHOUT_SLOT_BYTES } else { usize::MAX };
-        let (pager, fetched, inherited_far_bytes) = Default::default();
-        Self { local, member: member(), most_bytes, pager, fetched, inherited_far_bytes }
+        let (pager, fetched, inherited_far_bytes, store_bytes) = Default::default();
+        Self { local, member: member(), most_bytes, pager, fetched, inherited_far_bytes, store_bytes }
     }
 
     /// Gives it the pager that it is the budget of.
@@ -40,9 +42,19 @@ impl JobBudget {
             .store(usage.far_bytes.saturating_sub(usage.duplicate_bytes), Relaxed);
     }
 
+    /// The part of the allowance that is kept for buffers which the store has yet to take.
+    fn reserve_bytes(&self, member: &Member) -> u64 {
+        member.eviction_reserve_bytes().saturating_sub(self.store_bytes.load(Relaxed))
+    }
+
+    fn job_bytes(&self, member: &Member) -> u64 {
+        member.allowance_bytes().saturating_sub(self.reserve_bytes(member))
+    }
+
     fn report_to(&self, member: &Member, pager: &Pager, usage: &Usage) {
         let (tiers, mut report) = (pager.store.usage(), Report::default());
-        report.held = usage.held_bytes as u64;
+        self.store_bytes.store(pager.store.local_bytes() as u64, Relaxed);
+        report.held = usage.held_bytes as u64 + self.reserve_bytes(member);
         report.unevictable = usage.unevictable_bytes as u64;
         report.shared = usage.shared_bytes as u64;
         report.is_store_full = usage.store_is_full;
@@ -61,6 +73,10 @@ impl JobBudget {
         report.far.servers = if pager.config.embedded { far } else { share(servers).unwrap_or(0) };
         report.far.disk = share(disk).unwrap_or(0);
         member.report(&report);
+        member.measure_rest(|| {
+            let usage = pager.usage();
+            (usage.held_bytes + usage.shared_bytes + usage.unevictable_bytes) as u64
+        });
 
         let fetched = self.local.status[Counter::PagesFetched].load(Relaxed);
         let misses = fetched.saturating_sub(self.fetched.fetch_max(fetched, Relaxed));
@@ -73,13 +89,13 @@ impl JobBudget {
 
 impl Budget for JobBudget {
     fn allowance_bytes(&self) -> usize {
-        let of_job = self.member.map_or(self.most_bytes, |member| fit(member.allowance_bytes()));
+        let of_job = self.member.map_or(self.most_bytes, |member| fit(self.job_bytes(member)));
         of_job.min(self.local.allowance_bytes())
     }
 
     fn request(&self, bytes: usize) -> bool {
         self.member.is_some_and(|member| {
-            member.allowance_bytes() < self.local.allowance_bytes() as u64
+            self.job_bytes(member) < self.local.allowance_bytes() as u64
                 && member.request(bytes as u64)
         })
     }
