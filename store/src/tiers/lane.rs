@@ -223,6 +223,7 @@ impl Lane for TieredLane {
     }
 
     fn poll(&mut self, done: &mut Vec<Completion>) -> Result<()> {
+        self.reads.asked_pages = 0;
         let outcome = self.turn();
         if self.last_write.is_some() && (self.is_steward || !self.has_background_work()) {
             self.done.extend(self.last_write.take());

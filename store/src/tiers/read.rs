@@ -7,6 +7,7 @@ use super::buffers::Buffer;
 use super::lane::{TieredLane, Transfer};
 use super::location::{Location, Place};
 use super::record::{self, Page};
+use super::share::Company;
 use super::write::Class;
 use super::{RAM, Shared, fit};
 use crate::{Completion, Error, ErrorKind, Op, PAGE_BYTES, Request, Result, SlabId, Slot};
@@ -44,6 +45,7 @@ pub(super) struct Wanted {
 struct Unfinished {
     completion: Completion,
     pages_left: u32,
+    company: Company,
 }
 
 #[derive(Default)]
@@ -52,6 +54,8 @@ pub(super) struct Reads {
     vacant: Vec<usize>,
     /// Records that were asked for since the last `poll`.
     pub new: Vec<Wanted>,
+    /// The pages that were asked for since then.
+    pub asked_pages: usize,
     /// Records that wait for a buffer.
     waiting: VecDeque<Wanted>,
     /// Lists that are kept for their capacity.
@@ -96,13 +100,20 @@ fn damaged(tier: usize) -> Error {
 
 impl TieredLane {
     pub(super) fn begin_read(&mut self, request: Request) {
-        let Reads { requests, vacant, .. } = &mut self.reads;
+        let Reads { requests, vacant, asked_pages, .. } = &mut self.reads;
         let index = vacant.pop().unwrap_or_else(|| {
             requests.push(None);
             requests.len() - 1
         });
         let completion = Completion { tag: request.tag, result: Ok(()) };
-        requests[index] = Some(Unfinished { completion, pages_left: request.pages });
+        *asked_pages += request.pages as usize;
+        self.tally.reads += request.pages as usize;
+        let company = match () {
+            () if *asked_pages <= MAX_SCATTERED_RECORDS => Company::Alone,
+            () if request.pages as usize <= MAX_GAP_PAGES => Company::Batch,
+            () => Company::Stream,
+        };
+        requests[index] = Some(Unfinished { completion, pages_left: request.pages, company });
         for at in 0..request.pages {
             let page = request.buffer.cast::<Page>().wrapping_add(at as usize);
             self.read_page(Slot(request.first.0 + at), index, page);
@@ -112,17 +123,19 @@ impl TieredLane {
     fn read_page(&mut self, slot: Slot, request: usize, buffer: *mut Page) {
         // SAFETY: the caller of `submit` lends the buffer.
         let (shared, page) = (&*self.shared, unsafe { &mut *buffer });
+        let company = self.reads.requests[request].as_ref().map_or(Company::Batch, |it| it.company);
         let mut result = Ok(());
         match shared.look_up(slot, page, &mut self.scratch) {
             (Location::Empty, _) => page.fill(0),
             (Location::Word(word), _) => record::fill(page, word),
             (Location::Record(place), generation) if place.tier != RAM => {
+                self.tally.note_far_read(company);
                 let goal = Goal::Page(request, buffer);
                 return self.reads.new.push(Wanted { slot, place, generation, goal });
             }
             (Location::Record(place), _) if place.is_compressed() => {
                 let used_at = shared.logs[RAM].segment(place.segment).used_at.load(Relaxed);
-                shared.share.note_read(&mut self.tally, used_at, place.bytes);
+                shared.share.note_read(&mut self.tally, used_at, place.bytes, company);
                 let unpacked = self.unpacker.unpack(slot, &self.scratch[..place.bytes], page);
                 result = unpacked.map_err(|_| damaged(RAM));
             }
@@ -201,8 +214,8 @@ impl TieredLane {
                 (Goal::Page(request, page), Ok(())) => {
                     // SAFETY: the caller of `submit` lends the buffer.
                     let unpacked = self.unpacker.unpack(slot, record, unsafe { &mut *page });
-                    if unpacked.is_ok() && place.is_compressed() {
-                        self.note_return(slot, place, noted, record, is_scattered);
+                    if unpacked.is_ok() && place.is_compressed() && is_scattered {
+                        self.promote(slot, place, noted, record);
                     }
                     self.finish_page(request, unpacked.map_err(|_| damaged(tier)));
                     used += 1;
@@ -217,19 +230,10 @@ impl TieredLane {
         Ok(())
     }
 
-    /// Counts a compressed page that came back from below, and keeps it in RAM if it came alone.
-    fn note_return(
-        &mut self,
-        slot: Slot,
-        from: Place,
-        generation: u32,
-        record: &[u8],
-        alone: bool,
-    ) {
+    /// Keeps in RAM a compressed page that has come back from below.
+    fn promote(&mut self, slot: Slot, from: Place, generation: u32, record: &[u8]) {
         let shared = &*self.shared;
-        *(if alone { &mut self.tally.scattered_reads } else { &mut self.tally.streamed_reads }) +=
-            1;
-        if !alone || !shared.share.keeps_in_ram || shared.is_overfull() {
+        if !shared.share.is_useful() || shared.is_overfull() {
             return;
         }
         // Without the pin the slot could be rewritten, and get the very same place again.

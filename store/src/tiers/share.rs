@@ -3,7 +3,8 @@
 //! The better pages shrink, the more: a byte here holds several bytes of pages. Below that ceiling
 //! the share follows the reads. Giving up a little room would turn the reads of the oldest records
 //! into reads from below, and would let the program keep the pages of the youngest, and so spare
-//! their faults. Each round weighs the one against the other.
+//! their faults. Each round weighs the one against the other, in time. So pages that are slow to
+//! compress, and are read ahead of their use anyway, get little room.
 
 #![forbid(unsafe_code)]
 
@@ -11,6 +12,7 @@ use super::{Compression, Tiers};
 use crate::PAGE_BYTES;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::time::Duration;
 
 /// Shares are in thousandths of the allowance.
 const WHOLE: usize = 1000;
@@ -18,24 +20,50 @@ const WHOLE: usize = 1000;
 const MOST: usize = 850;
 const LEAST: usize = 50;
 const STEP: usize = 25;
-/// How many faults served from RAM cost as much as one served from below.
-const FAR_COST: usize = 5;
+/// Below this share the tier is no more than a way down.
+const USEFUL: usize = 150;
+/// What a page costs to bring in and to evict, wherever it is kept.
+const PAGING_NS: usize = 10_000;
+/// A compression that seems to take longer has lost its CPU.
+const MAX_PACK_NS: usize = 40_000;
 /// A round lasts until reads have returned this fraction of the allowance.
 const ROUNDS_AN_ALLOWANCE: usize = 8;
 /// A lane reports after this many events, so that lanes seldom write the same cache line.
 const TALLY_EVENTS: usize = 64;
 
+/// The company in which a page is read, which decides what it gains from being in RAM.
+#[derive(Clone, Copy)]
+pub(super) enum Company {
+    /// A thread waits for it.
+    Alone,
+    Batch,
+    Stream,
+}
+
+impl Company {
+    /// About how much longer the read takes from below.
+    fn far_ns(self) -> usize {
+        match self {
+            Self::Alone => 60_000,
+            Self::Batch => 6000,
+            Self::Stream => 2000,
+        }
+    }
+}
+
 /// What a lane has seen since it last reported.
 #[derive(Default)]
 pub(super) struct Tally {
-    /// Pages read from RAM: from its youngest quarter, its oldest quarter, and all of it.
-    pub young_reads: usize,
-    pub old_reads: usize,
-    pub ram_reads: usize,
-    pub ram_read_bytes: usize,
-    /// Compressed pages that were read from below, in short reads and in long ones.
-    pub scattered_reads: usize,
-    pub streamed_reads: usize,
+    /// Pages read from any tier, and from the youngest quarter of RAM.
+    pub reads: usize,
+    young_reads: usize,
+    /// Reads that a little more or less room would decide, in quarters, and what RAM saves them.
+    marginal_quarters: usize,
+    marginal_ns: usize,
+    ram_read_bytes: usize,
+    /// Pages written, and the time that the compressed ones took.
+    pub writes: usize,
+    pack_ns: usize,
     /// Compressed pages that were written, and the size of their records.
     pub packed: usize,
     pub packed_bytes: usize,
@@ -43,11 +71,18 @@ pub(super) struct Tally {
 
 impl Tally {
     pub fn is_due(&self) -> bool {
-        self.reads() + self.packed >= TALLY_EVENTS
+        self.reads + self.writes >= TALLY_EVENTS
     }
 
-    fn reads(&self) -> usize {
-        self.ram_reads + self.scattered_reads + self.streamed_reads
+    /// Counts a read from below. A little more room would have served only some of those.
+    pub fn note_far_read(&mut self, company: Company) {
+        self.marginal_quarters += 1;
+        self.marginal_ns += company.far_ns() / 4;
+    }
+
+    /// Counts the time of storing some pages, of which `packed` were compressed.
+    pub fn note_packing(&mut self, took: Duration, packed: usize) {
+        self.pack_ns += usize::try_from(took.as_nanos()).unwrap_or(0).min(packed * MAX_PACK_NS);
     }
 }
 
@@ -56,12 +91,15 @@ pub(super) struct Share {
     allowance: AtomicUsize,
     /// What the reads argue for.
     wanted: AtomicUsize,
-    /// The running mean of a compressed record's size.
+    /// The running means of a compressed record's size, and of the time to make it.
     record_bytes: AtomicUsize,
-    /// This round's reads.
+    pack_ns: AtomicUsize,
+    /// This round's tallies.
     reads: AtomicUsize,
     young_reads: AtomicUsize,
-    old_reads: AtomicUsize,
+    marginal_quarters: AtomicUsize,
+    marginal_ns: AtomicUsize,
+    writes: AtomicUsize,
     /// Counts the segments opened for new records. A segment's `used_at` is on this clock.
     pub clock: AtomicU64,
     /// The `used_at` of the last segment that went down for its age.
@@ -79,7 +117,10 @@ impl Share {
             record_bytes: AtomicUsize::new(PAGE_BYTES / 2),
             reads: AtomicUsize::new(0),
             young_reads: AtomicUsize::new(0),
-            old_reads: AtomicUsize::new(0),
+            marginal_quarters: AtomicUsize::new(0),
+            marginal_ns: AtomicUsize::new(0),
+            writes: AtomicUsize::new(0),
+            pack_ns: AtomicUsize::new(0),
             clock: AtomicU64::new(1),
             oldest: AtomicU64::new(0),
             written_bytes: AtomicU64::new(0),
@@ -104,18 +145,25 @@ impl Share {
         if self.keeps_in_ram { self.allowance() / WHOLE * share } else { 0 }
     }
 
+    /// Whether records stay long enough to be worth more time than those that only pass through.
+    pub fn is_useful(&self) -> bool {
+        self.keeps_in_ram && self.wanted.load(Relaxed) >= USEFUL
+    }
+
     /// What RAM may hold when no lower tier has room.
     pub fn limit_bytes(&self) -> usize {
         if self.keeps_in_ram { self.allowance() / 5 * 4 } else { 0 }
     }
 
     /// Counts a read of `bytes` from a segment in RAM.
-    pub fn note_read(&self, tally: &mut Tally, used_at: u64, bytes: usize) {
+    pub fn note_read(&self, tally: &mut Tally, used_at: u64, bytes: usize, company: Company) {
         let (now, oldest) = (self.clock.load(Relaxed), self.oldest.load(Relaxed));
         let (age, quarter) = (now.saturating_sub(used_at), now.saturating_sub(oldest) / 4);
         tally.young_reads += usize::from(age < quarter);
-        tally.old_reads += usize::from(age > 3 * quarter);
-        tally.ram_reads += 1;
+        if age > 3 * quarter {
+            tally.marginal_quarters += 4;
+            tally.marginal_ns += company.far_ns();
+        }
         tally.ram_read_bytes += bytes;
     }
 
@@ -124,28 +172,41 @@ impl Share {
         self.written_bytes.fetch_add(tally.packed_bytes as u64, Relaxed);
         self.read_bytes.fetch_add(tally.ram_read_bytes as u64, Relaxed);
         let memory = (self.allowance() / PAGE_BYTES).clamp(TALLY_EVENTS * 4, 1 << 13);
-        let sum = self.record_bytes.load(Relaxed) * memory + tally.packed_bytes;
         let count = memory + tally.packed;
-        self.record_bytes.store((sum + count / 2) / count, Relaxed);
+        for (mean, sum) in
+            [(&self.record_bytes, tally.packed_bytes), (&self.pack_ns, tally.pack_ns)]
+        {
+            mean.store((mean.load(Relaxed) * memory + sum + count / 2) / count, Relaxed);
+        }
 
-        // A little more room would have served only some of the reads from below.
-        let missed = (tally.scattered_reads + tally.streamed_reads / FAR_COST) / 4;
         self.young_reads.fetch_add(tally.young_reads, Relaxed);
-        self.old_reads.fetch_add(tally.old_reads + missed, Relaxed);
+        self.marginal_quarters.fetch_add(tally.marginal_quarters, Relaxed);
+        self.marginal_ns.fetch_add(tally.marginal_ns, Relaxed);
+        self.writes.fetch_add(tally.writes, Relaxed);
         let round = self.allowance() / PAGE_BYTES / ROUNDS_AN_ALLOWANCE;
-        if self.reads.fetch_add(tally.reads(), Relaxed) + tally.reads() >= round {
+        if self.reads.fetch_add(tally.reads, Relaxed) + tally.reads > round {
             self.end_round();
         }
     }
 
     fn end_round(&self) {
-        self.reads.store(0, Relaxed);
-        // The room of a quarter of the records holds only a part of their pages uncompressed.
-        let spared =
-            self.young_reads.swap(0, Relaxed) * self.record_bytes.load(Relaxed) / PAGE_BYTES;
-        let incurred = self.old_reads.swap(0, Relaxed) * FAR_COST;
+        let [reads, writes, young_reads, marginal_quarters, incurred] = [
+            &self.reads,
+            &self.writes,
+            &self.young_reads,
+            &self.marginal_quarters,
+            &self.marginal_ns,
+        ]
+        .map(|count| count.swap(0, Relaxed));
+        // A page that is written after its read has to be compressed again.
+        let repack_ns = self.pack_ns.load(Relaxed) * writes.min(reads) / reads.max(1);
+        // The room of a quarter of the records holds only a part of their pages uncompressed. Those
+        // would be used at least as much as the oldest records, since the pager keeps a part of a loop.
+        let spared_pages =
+            young_reads.max(marginal_quarters / 4) * self.record_bytes.load(Relaxed) / PAGE_BYTES;
+        let spared = spared_pages * (PAGING_NS + repack_ns) + marginal_quarters * repack_ns / 4;
         let wanted = self.wanted.load(Relaxed);
-        if spared > 2 * incurred {
+        if spared > incurred + incurred / 4 {
             self.wanted.store(wanted.min(self.ceiling()).saturating_sub(STEP).max(LEAST), Relaxed);
         } else if incurred > spared {
             self.wanted.store((wanted + STEP).min(MOST), Relaxed);

@@ -12,6 +12,7 @@ use super::{Compression, RAM, Shared};
 use crate::{Completion, PAGE_BYTES, Request, Result, Slot};
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 /// How much one `poll` stores, so that its caller gets back to faults within 100 µs or so. A page
 /// that is only copied counts as one.
@@ -89,6 +90,7 @@ impl Shared {
         match () {
             () if !self.share.keeps_in_ram => Room::Below,
             () if self.is_cornered() => Room::Last,
+            () if !self.share.is_useful() => Room::Below,
             () if self.ram.bytes() > self.share.bytes() / 3 * 2 => Room::Short,
             () => Room::Ample,
         }
@@ -106,8 +108,9 @@ impl TieredLane {
     /// Stores some of the queued pages.
     pub(super) fn store_writes(&mut self) {
         let (mut effort, room) = (0, self.shared.room());
+        let (began, packed) = (Instant::now(), self.tally.packed);
         while effort < POLL_EFFORT && !self.is_congested() {
-            let Some(rest) = self.writes.front_mut() else { return };
+            let Some(rest) = self.writes.front_mut() else { break };
             let Request { tag, first, buffer, .. } = *rest;
             (rest.first, rest.buffer) =
                 (Slot(first.0.wrapping_add(1)), buffer.wrapping_add(PAGE_BYTES));
@@ -122,6 +125,7 @@ impl TieredLane {
                 self.done.extend(self.last_write.replace(completion));
             }
         }
+        self.tally.note_packing(began.elapsed(), self.tally.packed - packed);
     }
 
     /// Gives the effort that it took.
@@ -147,6 +151,7 @@ impl TieredLane {
         let class = if stays { Class::Fresh } else { Class::Leaving };
         let place = self.appender.append(shared, class, slot, record)?;
         shared.replace(slot, Location::Record(place));
+        self.tally.writes += 1;
         if is_compressed && stays {
             self.tally.packed += 1;
             self.tally.packed_bytes += place.bytes;
