@@ -1,8 +1,8 @@
 //! Reads and writes of files that do not wait for the disk.
 //!
 //! This is the kernel's older interface. io_uring is no faster at this, and container runtimes
-//! forbid it. Each transfer is submitted alone, so that the disk starts on it while the next is being
-//! prepared. Where even this interface is refused, or the page cache cannot be bypassed, each
+//! forbid it. Transfers are submitted in groups that start at one and double: the disk starts early,
+//! and is notified seldom, which is dear in a virtual machine. Where even this interface is refused, or the page cache cannot be bypassed, each
 //! transfer runs at once instead.
 
 use crate::descriptors::Sheltered;
@@ -12,6 +12,7 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 
 const DEPTH: usize = 64;
+const MAX_GROUP: usize = 8;
 const COMMAND_READ: u16 = 0;
 const COMMAND_WRITE: u16 = 1;
 const FLAG_SIGNAL_EVENTFD: u32 = 1;
@@ -74,12 +75,10 @@ impl Queue {
 
     pub fn poll(&mut self) -> impl Iterator<Item = (u32, io::Result<()>)> {
         self.reap();
-        while self.depth() < DEPTH
-            && let Some(transfer) = self.waiting.iter_mut().find_map(VecDeque::pop_front)
-        {
-            if !(transfer.is_direct && self.start(transfer)) {
-                self.finished.push((transfer.id, run_now(transfer)));
-            }
+        let mut group = 1;
+        while self.depth() < DEPTH && self.waiting.iter().any(|it| !it.is_empty()) {
+            self.start(group.min(DEPTH - self.depth()));
+            group = MAX_GROUP.min(2 * group);
         }
         self.finished.drain(..)
     }
@@ -92,16 +91,53 @@ impl Queue {
         !self.finished.is_empty()
     }
 
-    fn start(&mut self, transfer: Transfer) -> bool {
-        let context = *self.context.get_or_insert_with(|| {
+    fn context(&mut self) -> usize {
+        *self.context.get_or_insert_with(|| {
             let mut context = 0_usize;
             // SAFETY: `context` is valid for the write, and stays zero on failure.
             let _ = unsafe { call(libc::SYS_io_setup, [DEPTH, &raw mut context as usize]) };
             context
+        })
+    }
+
+    /// Starts up to `most` of the waiting transfers.
+    fn start(&mut self, most: usize) {
+        // SAFETY: zeros are valid requests.
+        let (mut requests, mut count): ([libc::iocb; MAX_GROUP], _) =
+            (unsafe { std::mem::zeroed() }, 0);
+        for _ in 0..most {
+            let Some(transfer) = self.waiting.iter_mut().find_map(VecDeque::pop_front) else {
+                break;
+            };
+            if transfer.is_direct && self.context() != 0 {
+                self.enter(transfer, &mut requests[count]);
+                count += 1;
+            } else {
+                self.finished.push((transfer.id, run_now(transfer)));
+            }
+        }
+        if count == 0 {
+            return;
+        }
+        let mut pointers = requests.each_mut().map(std::ptr::from_mut);
+        let arguments = [self.context(), count, pointers.as_mut_ptr() as usize];
+        // SAFETY: the kernel copies the requests, and the caller of `push` lends the buffers.
+        let started = unsafe { call(libc::SYS_io_submit, arguments) }.unwrap_or(0);
+        for refused in &requests[started..count] {
+            let position = usize::try_from(refused.aio_data).expect("it was one");
+            let transfer = self.in_flight[position];
+            self.vacant.push(position);
+            self.finished.push((transfer.id, run_now(transfer)));
+        }
+    }
+
+    /// Counts `transfer` as in flight, and describes it in `request`.
+    fn enter(&mut self, transfer: Transfer, request: &mut libc::iocb) {
+        let position = self.vacant.pop().unwrap_or_else(|| {
+            self.in_flight.push(transfer);
+            self.in_flight.len() - 1
         });
-        let position = self.vacant.last().copied().unwrap_or(self.in_flight.len());
-        // SAFETY: zeros are a valid request.
-        let mut request: libc::iocb = unsafe { std::mem::zeroed() };
+        self.in_flight[position] = transfer;
         request.aio_data = position as u64;
         request.aio_lio_opcode = if transfer.writes { COMMAND_WRITE } else { COMMAND_READ };
         (request.aio_fildes, request.aio_offset) =
@@ -109,17 +145,6 @@ impl Queue {
         (request.aio_buf, request.aio_nbytes) = (transfer.buffer as u64, transfer.bytes as u64);
         (request.aio_flags, request.aio_resfd) =
             (FLAG_SIGNAL_EVENTFD, self.bell.as_raw_fd().cast_unsigned());
-        let mut requests = [&raw mut request];
-        let arguments = [context, 1, requests.as_mut_ptr() as usize];
-        // SAFETY: the kernel copies the request, and the caller of `push` lends the buffer.
-        if context == 0 || unsafe { call(libc::SYS_io_submit, arguments) } != Ok(1) {
-            return false;
-        }
-        match self.vacant.pop() {
-            Some(position) => self.in_flight[position] = transfer,
-            None => self.in_flight.push(transfer),
-        }
-        true
     }
 
     fn reap(&mut self) {
