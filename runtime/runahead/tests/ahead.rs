@@ -122,9 +122,16 @@ fn a_function_can_be_stepped_over() {
 }
 
 #[test]
+fn a_write_is_taken_to_succeed_and_its_buffer_is_fetched() {
+    // inc eax; mov rsi, rdi; mov edx, 0x1100; syscall; mov rdx, [rdi + 4 * rax]
+    let code = [0xff, 0xc0, 0x48, 0x89, 0xfe, 0xba, 0, 0x11, 0, 0, 0x0f, 5, 0x48, 0x8b, 0x14, 0x87];
+    assert_eq!(found(&code, &[]).0, [0, 1, 4]);
+}
+
+#[test]
 fn every_run_ends() {
     assert_eq!(found(&[0xeb, 0xfe], &[]).1, End::Limit, "jmp to itself");
-    assert_eq!(found(&[0x0f, 0x05], &[]).1, End::Stopped, "syscall");
+    assert_eq!(found(&[0x0f, 0x05], &[]).1, End::Stopped, "read");
     assert_eq!(found(&[0xff, 0x27], &[]).1, End::Lost, "jmp [rdi]");
     // or rcx, -1; rep stosb
     assert_eq!(found(&[0x48, 0x83, 0xc9, 0xff, 0xf3, 0xaa], &[]), (vec![], End::Stopped));

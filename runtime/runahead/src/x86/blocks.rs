@@ -4,6 +4,7 @@
 //! JIT rewrites is decoded again. When the cache is full it is emptied.
 
 use super::decode::translate;
+use super::forms::{self, Handler};
 use super::machine::Machine;
 use super::op::{self, Kind, Op};
 use crate::branches::hash;
@@ -33,7 +34,7 @@ pub struct Blocks {
     /// Open addressing, with linear probing.
     table: Box<[Block]>,
     count: usize,
-    ops: Vec<Op>,
+    ops: Vec<(Handler, Op)>,
     run: u32,
     factory: InstructionInfoFactory,
 }
@@ -89,7 +90,7 @@ impl Blocks {
 
     /// The block at `address`, and the address after it. Empty if there is no code to be had.
     #[inline(always)]
-    pub fn at(&mut self, machine: &mut Machine, address: u64) -> (&[Op], u64) {
+    pub fn at(&mut self, machine: &mut Machine, address: u64) -> (&[(Handler, Op)], u64) {
         let mut block = self.table[self.entry(address)];
         if block.address == 0 || block.checked < self.run {
             block = self.renew(machine, address);
@@ -121,7 +122,8 @@ impl Blocks {
             Code::Fetches(value) => {
                 let load =
                     Op { kind: Kind::Mov, dst: op::RDI, a: op::MEMORY, base: op::RDI, ..Op::NOP };
-                self.ops.extend([load, Op { from: 1, ..load }]);
+                self.push(load);
+                self.push(Op { from: 1, ..load });
                 self.stand_in(value);
             }
             Code::Interpret => {
@@ -142,16 +144,14 @@ impl Blocks {
         block
     }
 
+    fn push(&mut self, op: Op) {
+        self.ops.push((forms::handler(&op), op));
+    }
+
     /// Adds the body of a function that only returns `value`.
     fn stand_in(&mut self, value: u64) {
-        self.ops.push(Op {
-            kind: Kind::Mov,
-            dst: op::RAX,
-            a: op::IMMEDIATE,
-            imm: value,
-            ..Op::NOP
-        });
-        self.ops.push(Op { kind: Kind::Return, ..Op::NOP });
+        self.push(Op { kind: Kind::Mov, dst: op::RAX, a: op::IMMEDIATE, imm: value, ..Op::NOP });
+        self.push(Op { kind: Kind::Return, ..Op::NOP });
     }
 
     /// Adds the instructions of `code` up to the first branch, and returns their length.
@@ -164,7 +164,7 @@ impl Blocks {
                 return bytes;
             }
             let op = translate(&instruction, &mut self.factory);
-            self.ops.push(op);
+            self.push(op);
             bytes = decoder.position();
             if op.ends_block() {
                 return bytes;

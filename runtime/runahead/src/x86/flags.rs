@@ -35,7 +35,7 @@ impl Flags {
     #[inline(always)]
     pub fn of(result: Value, bytes: u8, carry: bool, overflow: bool) -> Self {
         let bits = bit(CARRY, carry)
-            | bit(PARITY, (result.bits as u8).count_ones().is_multiple_of(2))
+            | bit(PARITY, 0x9669 >> ((result.bits ^ result.bits >> 4) & 15) & 1 == 1)
             | bit(ZERO, result.bits & low_bits(bytes) == 0)
             | bit(SIGN, sign(result.bits, bytes))
             | bit(OVERFLOW, overflow);

@@ -27,35 +27,25 @@ pub fn subtract(a: Value, b: Value, borrow: Option<bool>, bytes: u8) -> (Value, 
 
 impl Machine<'_> {
     /// Executes an instruction that does not end a block.
-    #[inline(always)]
     pub fn execute(&mut self, op: &Op) {
         match op.kind {
-            Kind::Mov => {
-                let value = self.get(op, op.a, op.from);
-                self.finish(op, value);
-            }
-            Kind::Movsx => {
-                let value = self.get(op, op.a, op.from);
-                self.finish(op, value.map(|bits| sign_extend(bits, op.from) as u64));
-            }
+            Kind::Mov => self.mov(op),
+            Kind::Movsx => self.extend(op),
             Kind::Lea => self.finish(op, self.address(op)),
-            Kind::Add => self.arithmetic(op, add, Some(false)),
+            Kind::Add => self.add(op),
             Kind::Adc => self.arithmetic(op, add, self.cpu.flags.get(CARRY)),
-            Kind::Sub => self.arithmetic(op, subtract, Some(false)),
+            Kind::Sub => self.subtract(op),
             Kind::Sbb => self.arithmetic(op, subtract, self.cpu.flags.get(CARRY)),
             Kind::Step => {
                 let carry = self.cpu.flags.get(CARRY);
                 self.arithmetic(op, add, Some(false));
                 self.cpu.flags = self.cpu.flags.with(CARRY, carry);
             }
-            Kind::Cmp => {
-                let (a, b) = self.sources(op);
-                self.cpu.flags = subtract(a, b, Some(false), op.size).1;
-            }
-            Kind::Test => drop(self.logic(op, |a, b| a & b)),
-            Kind::And => self.logic_to_dst(op, |a, b| a & b),
-            Kind::Or => self.logic_to_dst(op, |a, b| a | b),
-            Kind::Xor => self.logic_to_dst(op, |a, b| a ^ b),
+            Kind::Cmp => self.compare(op),
+            Kind::Test => self.test(op),
+            Kind::And => self.and(op),
+            Kind::Or => self.or(op),
+            Kind::Xor => self.xor(op),
             Kind::Shift(shift) => self.shift(op, shift),
             Kind::Imul => self.multiply(op),
             Kind::Push => {
@@ -87,8 +77,57 @@ impl Machine<'_> {
             Kind::Float(float) => self.float(op, float),
             Kind::X87(x87) => self.x87(op, x87),
             Kind::Opaque => self.opaque(op),
+            Kind::SystemCall => self.system_call(),
             Kind::Nop | Kind::Branch | Kind::Jump | Kind::Call | Kind::Return | Kind::Stop => {}
         }
+    }
+
+    #[inline(always)]
+    pub fn mov(&mut self, op: &Op) {
+        let value = self.get(op, op.a, op.from);
+        self.finish(op, value);
+    }
+
+    #[inline(always)]
+    pub fn extend(&mut self, op: &Op) {
+        let value = self.get(op, op.a, op.from);
+        self.finish(op, value.map(|bits| sign_extend(bits, op.from) as u64));
+    }
+
+    #[inline(always)]
+    pub fn or(&mut self, op: &Op) {
+        self.logic_to_dst(op, |a, b| a | b);
+    }
+
+    #[inline(always)]
+    pub fn add(&mut self, op: &Op) {
+        self.arithmetic(op, add, Some(false));
+    }
+
+    #[inline(always)]
+    pub fn subtract(&mut self, op: &Op) {
+        self.arithmetic(op, subtract, Some(false));
+    }
+
+    #[inline(always)]
+    pub fn compare(&mut self, op: &Op) {
+        let (a, b) = self.sources(op);
+        self.cpu.flags = subtract(a, b, Some(false), op.size).1;
+    }
+
+    #[inline(always)]
+    pub fn test(&mut self, op: &Op) {
+        self.logic(op, |a, b| a & b);
+    }
+
+    #[inline(always)]
+    pub fn and(&mut self, op: &Op) {
+        self.logic_to_dst(op, |a, b| a & b);
+    }
+
+    #[inline(always)]
+    pub fn xor(&mut self, op: &Op) {
+        self.logic_to_dst(op, |a, b| a ^ b);
     }
 
     #[inline(always)]
@@ -130,7 +169,8 @@ impl Machine<'_> {
     }
 
     /// Shifts `a` by `b`. A double shift takes its new bits from the register `aux`.
-    fn shift(&mut self, op: &Op, shift: Shift) {
+    #[inline(always)]
+    pub fn shift(&mut self, op: &Op, shift: Shift) {
         let (a, count) = (self.get(op, op.a, op.size), self.get(op, op.b, 1));
         let width = 8 * u32::from(op.size);
         let by = count.bits as u32 % width.max(32);

@@ -90,13 +90,13 @@ impl Machine<'_> {
         match place {
             ..op::AH => self.word(place).truncate(bytes),
             op::IMMEDIATE => Value::of(op.imm).truncate(bytes),
-            _ => self.get_other(op, place, bytes),
+            op::MEMORY => self.load(self.address(op), bytes),
+            _ => self.get_other(place, bytes),
         }
     }
 
-    fn get_other(&mut self, op: &Op, place: Place, bytes: u8) -> Value {
+    fn get_other(&mut self, place: Place, bytes: u8) -> Value {
         match place {
-            op::MEMORY => self.load(self.address(op), bytes),
             op::XMM0.. => self.cpu.vectors[usize::from(place % 32)][0].truncate(bytes),
             _ => self.word(place % 4).skip(1).truncate(1),
         }
@@ -107,14 +107,15 @@ impl Machine<'_> {
     pub fn set(&mut self, op: &Op, place: Place, bytes: u8, value: Value) {
         if place < op::AH && bytes >= 4 {
             self.set_word(place, value.truncate(bytes));
+        } else if place == op::MEMORY {
+            self.store(self.address(op), bytes, value);
         } else {
-            self.set_other(op, place, bytes, value);
+            self.set_other(place, bytes, value);
         }
     }
 
-    fn set_other(&mut self, op: &Op, place: Place, bytes: u8, value: Value) {
+    fn set_other(&mut self, place: Place, bytes: u8, value: Value) {
         match place {
-            op::MEMORY => self.store(self.address(op), bytes, value),
             ..op::K0 => self.set_word(place, self.word(place).with(0, bytes, value)),
             op::K0..op::AH => self.set_word(place, value.truncate(bytes)),
             _ => self.set_word(place % 4, self.word(place % 4).with(1, 1, value)),

@@ -6,10 +6,12 @@ mod blocks;
 mod decode;
 mod flags;
 mod float;
+mod forms;
 mod integer;
 mod machine;
 mod op;
 mod registers;
+mod system_calls;
 mod vector;
 mod wide;
 
@@ -35,7 +37,7 @@ const NOT_EQUAL: u8 = 5;
 pub enum End {
     /// It took all its steps, guessed too long in vain, or [`Memory::proceed`] ended it.
     Limit,
-    /// It came to a system call, an exception, a spin loop or a very long copy.
+    /// It came to a system call that it cannot foresee, an exception, a spin loop or a very long copy.
     Stopped,
     /// The next instruction's address is unknown, or holds no code that can be read.
     Lost,
@@ -152,9 +154,9 @@ fn interpret(
             far_reads = machine.shadow.far_reads;
         }
         let (ops, after) = blocks.at(machine, address);
-        let Some(last) = ops.last() else { break End::Lost };
-        for op in ops {
-            machine.execute(op);
+        let Some((_, last)) = ops.last() else { break End::Lost };
+        for (handler, op) in ops {
+            handler(machine, op);
         }
         machine.steps += ops.len() as u32;
         if machine.trapped || last.kind == Kind::Stop {

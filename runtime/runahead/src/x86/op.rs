@@ -10,6 +10,7 @@ pub const RSP: Place = 4;
 pub const RBP: Place = 5;
 pub const RSI: Place = 6;
 pub const RDI: Place = 7;
+pub const R11: Place = 11;
 /// Always zero.
 pub const ZERO: Place = 16;
 pub const FS_BASE: Place = 17;
@@ -62,11 +63,13 @@ pub enum Kind {
     /// then for each vector register, and `aux` for each flag.
     Opaque,
     // Each of the rest ends a block.
+    /// Stops the run, unless it is one of the few calls whose result can be foreseen.
+    SystemCall,
     Branch,
     Jump,
     Call,
     Return,
-    /// A system call, a trap or a spin loop.
+    /// A trap or a spin loop.
     Stop,
 }
 
@@ -268,6 +271,9 @@ impl Op {
     }
 
     pub fn ends_block(&self) -> bool {
-        matches!(self.kind, Kind::Branch | Kind::Jump | Kind::Call | Kind::Return | Kind::Stop)
+        matches!(
+            self.kind,
+            Kind::SystemCall | Kind::Branch | Kind::Jump | Kind::Call | Kind::Return | Kind::Stop
+        )
     }
 }

@@ -36,7 +36,18 @@ fn compare<T: Ord>(predicate: u8, a: T, b: T) -> bool {
 impl Machine<'_> {
     pub fn vector(&mut self, op: &Op, kind: Vector) {
         let (size, bytes, imm) = (op.size, op.from, op.imm as u8);
-        let (a, b) = (self.lanes(op, op.a), self.lanes(op, op.b));
+        let a = self.lanes(op, op.a);
+        if kind == Vector::Move {
+            return self.set_lanes(op, a);
+        }
+        let b = self.lanes(op, op.b);
+        let is_unknown =
+            |lanes: &Lanes| lanes[..usize::from(size / 8)].iter().all(|it| it.known == 0);
+        let is_comparison = matches!(kind, Vector::Compare | Vector::CompareUnsigned);
+        if is_comparison && op.dst < op::XMM0 && (is_unknown(&a) || is_unknown(&b)) {
+            // What a string function does with a far page, and too slow lane by lane.
+            return self.set_word(op.dst, Value::UNKNOWN.truncate((size / bytes).div_ceil(8)));
+        }
         let pair = |index| (lane(&a, bytes, index), lane(&b, bytes, index));
         let each = |function: &dyn Fn(u64, u64) -> u64| {
             build(size, bytes, |index| pair(index).0.zip(pair(index).1, function))

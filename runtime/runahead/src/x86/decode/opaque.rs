@@ -10,6 +10,9 @@ fn writes(access: OpAccess) -> bool {
 
 pub fn translate(operands: &Operands, factory: &mut InstructionInfoFactory) -> Op {
     let instruction = operands.instruction;
+    if instruction.mnemonic() == Mnemonic::Syscall {
+        return Op { kind: Kind::SystemCall, ..Op::NOP };
+    }
     let spins_or_turns = matches!(instruction.mnemonic(), Mnemonic::Pause | Mnemonic::Std);
     if instruction.flow_control() != FlowControl::Next
         || instruction.is_privileged()
