@@ -116,6 +116,17 @@ impl<'a> Entry<'a> {
         let standing = Standing { allowance, held, floor, want, is_busy, is_paging };
         let (family, shared) = (slot.family.get(), shared.min(anonymous));
         let drift = 0;
-        Self { slot, standing, family, pid, anonymous, shared, unmeasured, freeing, drift, responds }
+        Self {
+            slot,
+            standing,
+            family,
+            pid,
+            anonymous,
+            shared,
+            unmeasured,
+            freeing,
+            drift,
+            responds,
+        }
     }
 }

@@ -32,6 +32,7 @@ fn replay(path: &str, budgets: &[String]) -> Result<(), Error> {
     println!("The trace touches {}.\n", display(recording.touched_pages));
     println!("    budget  policy         read-ahead     faults    fetched    written");
     for pages in budgets {
+        println!("{:>10}  {:36} {:10}", display(pages), "optimal", recording.fewest_fetches(pages));
         for (policy, readahead) in Policy::ALL.into_iter().flat_map(|it| [(it, true), (it, false)])
         {
             let Cost { faults, fetched_pages, written_pages } =

@@ -5,6 +5,7 @@ use crate::kernel::{Kernel, Scope};
 use crate::pager::Pager;
 use farmem_pages::regions::{Exit, Regions};
 use farmem_pages::{PAGE_BYTES, Page, Run, State};
+use farmem_policy::eviction::Heat;
 use farmem_policy::eviction::{Admission, Contents, Shard};
 
 /// The pages that the kernel is asked about at once.
@@ -60,7 +61,7 @@ impl Pager {
 
     /// Follows an `mremap` of `from` to `to`, which is untouched.
     pub fn relocate(&self, from: Run, to: Page) {
-        let left_at = self.ledger.residents.totals().clock;
+        let left_at = Heat::default().stamp(self.ledger.residents.totals().clock);
         self.change(|change| {
             self.table().for_each_touched(from, |page, word, state| {
                 let target = to + (page.0 - from.first.0);

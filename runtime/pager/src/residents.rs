@@ -7,8 +7,9 @@ use crate::account::Credit;
 use crate::locks::TimedMutex;
 use farmem_pages::regions::{Exit, Regions};
 use farmem_pages::{Page, PageTable, fit};
-use farmem_policy::eviction::{EvictionClock, Refaults, Shard, Summary, Totals, Victim};
+use farmem_policy::eviction::{Candidate, EvictionClock, Refaults, Shard, Summary, Totals, Victim};
 use farmem_settings::Settings;
+use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -21,13 +22,14 @@ struct Cell {
 
 impl Cell {
     fn publish(&self, it: Summary) {
-        let oldest_at = it.oldest_at.map_or(usize::MAX, usize::from);
+        let packed = |it: Candidate| usize::from(it.due_at) << 32 | it.weight.to_bits() as usize;
+        let next = it.next.map_or(usize::MAX, packed);
         let figures = [
             it.evictable_pages,
             it.held_pages,
             it.unhinted_pages,
             it.metadata_bytes,
-            oldest_at,
+            next,
             it.shared_pages,
             it.duplicate_pages,
         ];
@@ -40,17 +42,18 @@ impl Cell {
             held_pages,
             unhinted_pages,
             metadata_bytes,
-            oldest_at,
+            next,
             shared_pages,
             duplicate_pages,
         ] = self.summary.each_ref().map(|cell| cell.load(Relaxed));
-        let oldest_at = oldest_at.try_into().ok();
+        let weight = f32::from_bits(fit(next & 0xffff_ffff));
+        let next = (next >> 32).try_into().ok().map(|due_at| Candidate { due_at, weight });
         Summary {
             evictable_pages,
             held_pages,
             unhinted_pages,
             metadata_bytes,
-            oldest_at,
+            next,
             shared_pages,
             duplicate_pages,
         }
@@ -69,7 +72,10 @@ pub struct Residents {
 
 impl Residents {
     pub fn new(table: &'static PageTable, settings: &Settings, shards: usize) -> Self {
-        let shard = |number| Shard::new(table, fit(number), settings.policy, settings.lru_lists);
+        let rates = Arc::default();
+        let shard = |number| {
+            Shard::new(table, fit(number), settings.policy, settings.lru_lists, Arc::clone(&rates))
+        };
         let cell =
             |number| Cell { shard: TimedMutex::new(shard(number)), summary: Default::default() };
         let (clock, resident_pages, unhinted_pages, shared_pages) = Default::default();
@@ -217,8 +223,8 @@ impl Picker<'_> {
             && let exit @ (Exit::Copy | Exit::Move) = self.regions.exits().of(page)
             && let Some((node, protected)) = table.word(page).seize_resident()
         {
-            let contents = self.residents.with(node.shard, self.credit, |shard| shard.remove(node));
-            self.victims.push(Victim { page, contents, movable: exit == Exit::Move, protected });
+            let take = |shard: &mut Shard| shard.take(node.index, exit, protected);
+            self.victims.push(self.residents.with(node.shard, self.credit, take));
         }
     }
 
@@ -235,11 +241,12 @@ impl Picker<'_> {
         let residents = self.residents;
         for turns_left in (0..2 * residents.cells.len()).rev() {
             let clock = residents.clock.now();
+            let urgency = |(number, it): &(u16, Summary)| it.urgency(clock, *number == self.own);
             let most_urgent = |but: Option<u16>| {
                 let shards = residents.shards().zip(residents.cells.iter().map(Cell::summary));
                 shards
                     .filter(|&(number, summary)| summary.evictable_pages > 0 && Some(number) != but)
-                    .max_by_key(|(number, summary)| summary.urgency(clock, *number == self.own))
+                    .max_by(|a, b| urgency(a).total_cmp(&urgency(b)))
             };
             let Some((number, _)) = most_urgent(None).filter(|_| self.room() > 0) else { return };
             let rival =

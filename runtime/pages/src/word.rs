@@ -66,7 +66,7 @@ pub struct NodeId {
 pub enum State {
     /// It reads as zeros, or nothing is known of it.
     Untouched,
-    /// Only the store has it. `left_at` is the eviction clock when it left.
+    /// Only the store has it. `left_at` is the policy's note of when it left, and how hot it was.
     Far { slot: Slot, left_at: u16 },
     /// It is far, and a read is under way.
     Fetching { slot: Slot, claim: Claim },

@@ -8,6 +8,10 @@ use std::time::Duration;
 pub const ONE: u32 = 1 << 16;
 /// The most scattered pages that one fault reads. More would delay the page that is waited for.
 pub const MAX_SCATTERED_PAGES: usize = 64;
+/// While columns and arrays of addresses yield this many pages a fault, runahead would only cost more.
+pub const PAGES_A_FAULT: usize = 3;
+/// They may fall short of that by so many pages before it takes over.
+pub const MAX_PATTERN_CREDIT: usize = 768;
 
 /// How the budget is spent.
 pub mod budget {
@@ -107,14 +111,31 @@ pub(crate) mod costs {
 pub(crate) mod eviction {
     /// Ticks of the eviction clock while as many pages leave as are resident.
     pub const TICKS_A_BUDGET: u16 = 64;
-    /// A page that is back within this many ticks is hot.
-    pub const HOT_TICKS: u16 = 4;
+    /// A page that stays away for this many ticks has no heat.
+    pub const COLD_TICKS: u16 = 4 * TICKS_A_BUDGET;
+    /// A class is judged by the share of its victims that are back within this many.
+    pub const SOON_TICKS: u16 = TICKS_A_BUDGET / 2;
+    /// Those counts lose one part in so many, every so many ticks.
+    pub const FADE_SHARE: u32 = 7;
+    pub const FADE_TICKS: u16 = TICKS_A_BUDGET / 4;
+    /// A class that returns twice as fast keeps its pages 16 times as long. Under a steady load the
+    /// hottest pages should never leave.
+    pub const WEIGHT_POWER: i32 = 4;
+    /// Classes that return less than this are all alike.
+    pub const MIN_RETURN_RATE: f32 = 0.02;
+    /// Each class gives one victim in so many, whatever its weight, to show if it still earns that.
+    pub const SAMPLE_PERIOD_VICTIMS: usize = 256;
+    /// The classes are compared again after this many victims.
+    pub const STREAK_VICTIMS: usize = 8;
+    /// A page has this long to be used, however cold it is.
+    pub const COLD_GRACE_TICKS: u16 = TICKS_A_BUDGET / 10;
+    /// From the class of new pages up it has this long, since a stream reads far ahead of its use.
+    pub const WARM_GRACE_TICKS: u16 = TICKS_A_BUDGET * 5 / 16;
+    /// One in so many pages that would have stayed in twice the budget gains a class by lot. A loop over
+    /// a little more than the budget misses on every page if all leave in order, but not if some stay.
+    pub const LUCK_ODDS: usize = 4;
     /// A worker evicts from another shard only if that one's pages are this much older.
     pub const SHARD_SLACK_TICKS: u16 = 4;
-    /// The rounds granted to a hot page.
-    pub const HOT_LIVES: u8 = 3;
-    /// The most rounds that a page can win by lot.
-    pub const MAX_LUCK_LIVES: u32 = 10;
     /// A longer run is a part of a stream, and no single object.
     pub const MAX_OBJECT_PAGES: usize = 2;
     /// The newest pages of a high priority stay until they have had time to be used.

@@ -14,7 +14,7 @@ use std::sync::{Mutex, PoisonError};
 
 const SITES: usize = 1024;
 /// What a trap costs beside the read: two context switches and the kernel's fault path.
-const TRAP_NS: i64 = 3500;
+const TRAP_NS: i64 = 8000;
 /// What the machine spends on a page that is fetched in a batch, and on evicting another for it.
 const PAGE_NS: i64 = 7000;
 /// The percentage of its stalls that a site, and a thread, may spend on runs that do not pay.
@@ -33,6 +33,13 @@ pub const MAX_RUN_NS: i64 = 3_000_000;
 /// Any run may take this long to find its first page, or [`GRACE_PAGES`] saved stalls.
 const MIN_GRACE_NS: i64 = 150_000;
 const GRACE_PAGES: i64 = 2;
+/// Each run that finds nothing doubles that, up to so many times: an interpreter's next miss is far off,
+/// and the first steps of a run, which fill its copy of memory, are its slowest.
+const MAX_GRACE_DOUBLINGS: u8 = 2;
+/// Read-ahead learns only from faults, and is cheaper where it works. So it gets this many misses to
+/// itself, whenever runs have taken this many times as long as those will.
+const HOLDOUT_MISSES: u16 = 48;
+const HOLDOUT_SHARE: i64 = 24;
 /// A thread's faults are watched once it has this much to spend.
 const START_NS: i64 = 1_000_000;
 /// A site may run in vain about this many times before it is paused, since first runs find the caches cold.
@@ -54,6 +61,10 @@ impl Prices {
     /// What is gained when a page comes in a batch instead.
     fn saving_ns(self) -> i64 {
         TRAP_NS + self.latency_ns * 3 / 4
+    }
+
+    fn grace_ns(self) -> i64 {
+        MIN_GRACE_NS.max(GRACE_PAGES * self.saving_ns())
     }
 }
 
@@ -81,6 +92,8 @@ pub struct Result {
     pub pages: u16,
     /// The time that it spent interpreting.
     pub spent_ns: i64,
+    /// Whether the thread had to wait for a read meanwhile, which hides some of that time.
+    pub was_stalled: bool,
     /// Whether it computed with a vector register that it had not been given.
     pub lacked_vectors: bool,
 }
@@ -97,6 +110,7 @@ struct Site {
     run_ns: f32,
     gain_ns: f32,
     markers: u8,
+    grace_doublings: u8,
     /// Whether it has to pay off its debt before it runs again.
     paused: bool,
     needs_vectors: bool,
@@ -113,6 +127,7 @@ impl Site {
             run_ns: 0.0,
             gain_ns: 0.0,
             markers: 0,
+            grace_doublings: 0,
             paused: false,
             needs_vectors: false,
         }
@@ -135,7 +150,7 @@ impl Site {
             } else {
                 (self.run_pages as u16).min(pages).max(MIN_WINDOW_PAGES)
             },
-            grace_ns: MIN_GRACE_NS.max(GRACE_PAGES * saving_ns) + retrace_ns,
+            grace_ns: (prices.grace_ns() << self.grace_doublings) + retrace_ns,
             page_ns: saving_ns * 3 / 4,
             stays_ahead: self.pays()
                 && !self.needs_vectors
@@ -196,7 +211,9 @@ impl Sites {
         allowance: &mut Allowance,
         result: Result,
     ) {
-        let Result { pages, spent_ns, lacked_vectors } = result;
+        let Result { pages, spent_ns, was_stalled, lacked_vectors } = result;
+        let hidden_ns = if was_stalled { spent_ns.min(prices.latency_ns * 3 / 4) } else { 0 };
+        allowance.ran(spent_ns - hidden_ns, prices);
         self.with(address, |site| {
             // A site that finds little tries the other kind of registers.
             let finds_little = site.run_pages.max(pages.into()) < f32::from(MIN_WINDOW_PAGES)
@@ -213,11 +230,15 @@ impl Sites {
             let used = f32::from(pages) * site.accuracy;
             let wasted = f32::from(pages) - used;
             let saved_ns = (used * prices.saving_ns() as f32 - wasted * PAGE_NS as f32) as i64;
-            let gain_ns = saved_ns - spent_ns;
+            let gain_ns = saved_ns - (spent_ns - hidden_ns);
+            if pages == 0 && spent_ns >= plan.grace_ns && !site.pays() {
+                site.grace_doublings = MAX_GRACE_DOUBLINGS.min(site.grace_doublings + 1);
+            } else if pages > 0 && spent_ns / i64::from(pages) < prices.grace_ns() / 16 {
+                site.grace_doublings = 0;
+            }
             site.credit_ns = (site.credit_ns + gain_ns).min(MAX_CREDIT_PAGES * prices.saving_ns());
             site.spare_pages = MAX_SPARE_PAGES.min(site.spare_pages + used * WASTE_SHARE - wasted);
-            site.paused =
-                site.credit_ns < -TRIES * MIN_GRACE_NS.max(GRACE_PAGES * prices.saving_ns());
+            site.paused = site.credit_ns < -TRIES * prices.grace_ns();
             average(&mut site.gain_ns, gain_ns as f32, 0.25);
             average(&mut site.run_pages, pages.into(), 0.25);
             average(&mut site.run_ns, spent_ns as f32, 0.25);
@@ -250,6 +271,9 @@ pub struct Allowance {
     /// Pages that may yet be fetched in vain.
     spare_pages: f32,
     watching: bool,
+    /// The time in runs since the last holdout, and the misses that are left of this one.
+    run_ns: i64,
+    holdout_misses: u16,
 }
 
 impl Allowance {
@@ -261,6 +285,18 @@ impl Allowance {
         self.spare_pages = (4.0 * MAX_SPARE_PAGES).min(self.spare_pages + pages);
     }
 
+    fn ran(&mut self, ns: i64, prices: Prices) {
+        self.run_ns += ns;
+        if self.run_ns > HOLDOUT_SHARE * i64::from(HOLDOUT_MISSES) * prices.stall_ns() {
+            (self.run_ns, self.holdout_misses) = (0, HOLDOUT_MISSES);
+        }
+    }
+
+    /// Whether the thread's misses are left to read-ahead just now.
+    pub fn is_held_out(&self) -> bool {
+        self.holdout_misses > 0
+    }
+
     /// Debits time that belongs to no site.
     pub fn spend(&mut self, ns: i64) {
         self.add(-ns);
@@ -270,6 +306,7 @@ impl Allowance {
     pub fn missed(&mut self, prices: Prices) -> bool {
         self.add(prices.stall_ns() * THREAD_PERCENT / 100);
         self.add_pages(WASTE_SHARE);
+        self.holdout_misses = self.holdout_misses.saturating_sub(1);
         self.watching = self.ns > if self.watching { 0 } else { START_NS };
         self.watching
     }
@@ -325,7 +362,7 @@ mod tests {
                 &plan,
                 prices,
                 &mut allowance,
-                Result { pages, spent_ns, lacked_vectors: false },
+                Result { pages, spent_ns, was_stalled: false, lacked_vectors: false },
             );
             totals.fetched += u32::from(pages);
             totals.ns += spent_ns + PAGE_NS * i64::from(pages);

@@ -31,7 +31,15 @@ impl JobBudget {
         let has_no_slot = member().is_none() && super::limit_bytes().is_some();
         let most_bytes = if has_no_slot { WITHOUT_SLOT_BYTES } else { usize::MAX };
         let (pager, fetched, inherited_far_bytes, store_bytes) = Default::default();
-        Self { local, member: member(), most_bytes, pager, fetched, inherited_far_bytes, store_bytes }
+        Self {
+            local,
+            member: member(),
+            most_bytes,
+            pager,
+            fetched,
+            inherited_far_bytes,
+            store_bytes,
+        }
     }
 
     /// Gives it the pager that it is the budget of.

@@ -78,6 +78,8 @@ impl Driver {
                     return None;
                 }
             }
+            (!thread.allowance.is_held_out()).then_some(())?;
+            let was_stalled = marker.is_none();
             let tools = tools.get_or_insert_with(|| Tools::open(shared)).as_mut()?;
             let mut attempt = Attempt { shared, tools, thread, pager, address, prices };
             let start = match (marker, miss.hinted) {
@@ -86,7 +88,7 @@ impl Driver {
                 (None, Some((site, registers))) => (site, attempt.plan(site)?, registers()),
                 (Some(_), Some(_)) => return None,
             };
-            attempt.run(start)
+            attempt.run(start, was_stalled)
         });
     }
 }
@@ -187,7 +189,7 @@ impl Attempt<'_> {
         outcome
     }
 
-    fn run(self, (site, plan, registers): Start) -> Option<()> {
+    fn run(self, (site, plan, registers): Start, was_stalled: bool) -> Option<()> {
         let Self { shared, tools, thread, pager, address, prices } = self;
         tools.refresh()?;
         thread.pointer =
@@ -200,7 +202,8 @@ impl Attempt<'_> {
             Search::new(pager, &mut tools.reader, thread, shared.hints, (site, plan), address);
         let outcome = interpreter.run(&registers, &mut search, MOST_STEPS);
         let (pages, spent_ns) = search.finish();
-        let result = RunResult { pages, spent_ns, lacked_vectors: outcome.lacked_vectors };
+        let result =
+            RunResult { pages, spent_ns, was_stalled, lacked_vectors: outcome.lacked_vectors };
         shared.sites.ran(site, &plan, prices, &mut thread.allowance, result);
         shared.count(result, outcome.steps);
         Some(())

@@ -28,7 +28,7 @@ use std::sync::{LazyLock, Mutex, OnceLock};
 use threads::Threads;
 
 /// About what an interpreter comes to hold, and the decoder's tables.
-const INTERPRETER_BYTES: isize = 640 << 10;
+const INTERPRETER_BYTES: isize = 704 << 10;
 
 /// What has to be found out as the library loads.
 #[derive(Clone, Copy)]

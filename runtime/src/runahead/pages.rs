@@ -45,9 +45,7 @@ pub trait Pages {
     fn sight(&self, address: u64) -> Sight;
 
     /// Copies a line of a page that is [`Sight::Moving`], if its contents are to be had.
-    fn read_moving(&mut self, _address: u64, _line: &mut [u8; LINE_BYTES]) -> bool {
-        false
-    }
+    fn read_moving(&mut self, address: u64, line: &mut [u8; LINE_BYTES]) -> bool;
 
     fn begin_run(&mut self) {}
 
@@ -85,6 +83,12 @@ impl Pages for Fetcher<'_, '_> {
             }
             Some(_) => Sight::of(self.worker.table(), page),
         }
+    }
+
+    fn read_moving(&mut self, address: u64, line: &mut [u8; LINE_BYTES]) -> bool {
+        let page = self.worker.parked_contents(page_of(address));
+        let offset = fit::<usize, _>(address) % PAGE_BYTES;
+        page.inspect(|page| line.copy_from_slice(&page[offset..][..LINE_BYTES])).is_some()
     }
 
     /// Arrivals are noticed late during a run, and a latency so measured would flatter it.

@@ -7,6 +7,7 @@ use crate::kernel::Scope;
 use crate::observer::{Cause, Trapped};
 use crate::worker::{FetchRequest, Urgency};
 use farmem_pages::{Claim, Page, Run, State};
+use farmem_policy::eviction::Heat;
 use farmem_policy::readahead::{Memory, Miss, StreamId, Window};
 use farmem_policy::tuning::faults::{
     CACHED_WINDOW_PAGES, FIRST_TOUCH_BLOCK_PAGES, ROUND_FAULTS, STEAL_AFTER,
@@ -112,7 +113,7 @@ impl FaultHandler {
                 if untouched { Counter::FaultsFirstTouch } else { Counter::FaultsBlocking },
                 1,
             );
-            if guesses && !untouched && !self.plan.streamed && self.plan.runs.len() == 1 {
+            if guesses && !untouched && self.plan.is_irregular {
                 self.unexplained.push((trap.fault, false));
             }
         }
@@ -198,7 +199,7 @@ impl FaultHandler {
             let hinter = hints::index_of(claim.worker);
             let is_coming = hinter
                 .is_none_or(|index| self.hints.is_attended(index) && now - trap.at < STEAL_AFTER);
-            let left_at = pager.ledger.residents.totals().clock;
+            let left_at = Heat::default().stamp(pager.ledger.residents.totals().clock);
             if is_coming && !claim.marker || !pager.table().word(page).revoke(claim, left_at) {
                 return false;
             }

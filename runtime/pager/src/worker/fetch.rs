@@ -168,6 +168,14 @@ impl Worker {
         self.read_of(page, claim).is_some_and(|read| read.request.urgency == Urgency::Parked)
     }
 
+    /// What `page` holds, if it is a marker of this worker's that has arrived.
+    pub fn parked_contents(&self, page: Page) -> Option<&[u8; PAGE_BYTES]> {
+        let State::Fetching { claim, .. } = self.table().state(page) else { return None };
+        let read = self.read_of(page, claim).filter(|it| it.requests_left == 0)?;
+        let index = read.buffer.as_ref()?.start + (page.0 - read.run.first.0);
+        read.failure.is_none().then(|| self.staging.page(index))
+    }
+
     /// Gives up the reads in flight, and says what they were for. They will map nothing.
     pub(crate) fn revoke_reads(&self) -> Vec<(Run, FetchRequest)> {
         let revoked = self.reads.iter().filter(|read| self.revoke(read) > 0);

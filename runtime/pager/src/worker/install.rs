@@ -101,7 +101,7 @@ impl Worker {
         pager.free_slots(
             run.pages().zip(slots).filter(|&(page, _)| is_dirty(page)).map(|(_, &slot)| slot),
         );
-        let returned = Return { run, left_at: read.left_at, guessed: request.needed.is_empty() };
+        let returned = Return { run, left_at: read.left_at };
         // A marker is read alone, but goes the way of its stream.
         let asked = Admission { passing: read.claim.marker, ..request.admission() };
         let Installs { contents, passing, .. } = &mut self.installs;

@@ -61,7 +61,7 @@ pub struct Read {
     pub buffer: Option<Buffer>,
     pub request: FetchRequest,
     pub way: Way,
-    /// The eviction clock when its first page left.
+    /// The stamp that its first page left with.
     pub left_at: u16,
     /// The room that it holds in the budget.
     pub drawn_pages: usize,

@@ -186,9 +186,10 @@ impl Worker {
         let (pager, ledger) = (self.pager, self.pager.ledger);
         let count = |wanted| batch.fates.iter().filter(|&&fate| fate == wanted).count();
         let evicted = batch.fates.len() - count(Fate::Stays);
-        let left_at = ledger.residents.note_evicted(evicted);
+        let clock = ledger.residents.note_evicted(evicted);
         let mut slots = 0..0;
         for (at, (victim, &fate)) in batch.victims.iter().zip(&batch.fates).enumerate() {
+            let left_at = victim.heat.stamp(clock);
             let state = match fate {
                 Fate::Stays => {
                     ledger.residents.with(self.shard, &mut self.credit, |shard| {

@@ -75,8 +75,33 @@ fn a_recorded_program_gains_from_room_and_from_read_ahead() {
         let ahead = recording.replay(pages / 4, policy, true);
         assert!(small.faults > large.faults && large.faults > 0, "{small:?}, {large:?}");
         assert_eq!(small.faults, small.fetched_pages);
+        assert!((1..small.fetched_pages).contains(&recording.fewest_fetches(pages / 4)));
         assert_eq!((ample.faults, ample.written_pages), (0, 0));
         assert!(ahead.faults < small.faults, "{ahead:?}, {small:?}");
+    }
+}
+
+#[test]
+fn pages_that_return_soon_stay_until_the_program_moves_on() {
+    const HOT_PAGES: usize = 1200;
+    let misses = |policy| {
+        fastrand::seed(1);
+        let mut solo = Solo::new(Setup { policy, readahead: false, ..Setup::plain(40_000, 2000) });
+        let (process, heap) = (solo.process, solo.process.heap);
+        heap.pages().for_each(|page| solo.touch(1, page, true));
+        // Half of the accesses go to a hot set, which then moves. Each phase is measured once settled.
+        [0, 0, HOT_PAGES, HOT_PAGES].map(|start| {
+            let before = process.count(Counter::PagesFetched);
+            for _ in 0..20_000 {
+                solo.touch(1, heap.first + start + fastrand::usize(..HOT_PAGES), false);
+                solo.touch(1, heap.first + fastrand::usize(..heap.len()), false);
+            }
+            process.count(Counter::PagesFetched) - before
+        })
+    };
+    let (fifo, default) = (misses(Policy::Fifo), misses(Policy::default()));
+    for phase in [1, 3] {
+        assert!(default[phase] < fifo[phase] * 4 / 5, "{default:?} against {fifo:?}");
     }
 }
 

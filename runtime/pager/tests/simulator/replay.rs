@@ -7,7 +7,7 @@ use farmem_pages::{Page, fit};
 use farmem_settings::Policy;
 use farmem_settings::stats::Counter;
 use farmem_tape::Trace;
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::Path;
 
 /// Mappings begin at multiples of this, with at least as much between them.
@@ -52,6 +52,26 @@ impl Recording {
         });
         let touched_pages = all().map(|(_, access)| access.page).collect::<HashSet<_>>().len();
         Ok(Self { accesses: accesses.collect(), heap_pages, touched_pages })
+    }
+
+    /// The fetches of Belady's MIN, which evicts the page whose next use is furthest off. No policy
+    /// can do with fewer.
+    pub fn fewest_fetches(&self, budget_pages: usize) -> u64 {
+        let (mut next_use, mut first_use) = (vec![0; self.accesses.len()], HashMap::new());
+        for (at, (_, page, _)) in self.accesses.iter().enumerate().rev() {
+            next_use[at] = first_use.insert(page.0, at).unwrap_or(usize::MAX);
+        }
+        let (mut resident, mut misses) = (BTreeSet::new(), 0);
+        for (at, (_, page, _)) in self.accesses.iter().enumerate() {
+            if !resident.remove(&(at, page)) {
+                misses += 1;
+                if resident.len() == budget_pages {
+                    resident.pop_last();
+                }
+            }
+            resident.insert((next_use[at], page));
+        }
+        fit(misses - self.touched_pages)
     }
 
     pub fn replay(&self, budget_pages: usize, policy: Policy, readahead: bool) -> Cost {

@@ -1,12 +1,14 @@
 //! Which resident page leaves next.
 //!
-//! A page earns another round in two ways: a hint touches it, or it comes back soon after it left.
-//! The second is the only sign of heat that an unhinted program gives.
+//! The default policy has a list for each class of [heat](super::heat), and takes the page that is
+//! oldest for its class's weight. The others pass a hot page over a few times instead. A page that a
+//! hint has touched earns another round.
 //!
 //! In a hinted program the few pages that no hint covers, such as the allocator's and the scheduler's,
 //! always look unused, and cost a trap to get back. So they stay as long as they are few.
 
 use super::Totals;
+use super::heat::{CLASSES, Heat};
 use super::lists::{Lists, PASSING, POLICY_LISTS};
 use crate::tuning::eviction::*;
 use farmem_pages::PageTable;
@@ -19,13 +21,28 @@ pub struct Admission {
     pub priority: u8,
     /// Whether a hint brought it.
     pub hinted: bool,
-    /// Whether it came back soon after it left.
-    pub hot: bool,
-    /// Rounds drawn by lot for a page that would have stayed in twice the budget. A loop over a
-    /// little more than the budget misses on every page if pages leave in order, but not if some stay.
-    pub luck: u8,
+    /// What its absences say of its use.
+    pub heat: Heat,
     /// Whether a long scan brought it.
     pub passing: bool,
+}
+
+/// The oldest page of a list, as a candidate for eviction.
+#[derive(Clone, Copy, Debug)]
+pub struct Candidate {
+    /// The eviction clock at which its grace ends.
+    pub due_at: u16,
+    /// By how much its time since then is divided.
+    pub weight: f32,
+}
+
+impl Candidate {
+    /// Of two candidates, the one with the higher figure leaves first.
+    pub fn urgency(self, clock: u16) -> f32 {
+        let overdue = f32::from(clock.wrapping_sub(self.due_at).wrapping_add(WARM_GRACE_TICKS))
+            - f32::from(WARM_GRACE_TICKS);
+        if overdue > 0.0 { overdue / self.weight } else { overdue }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -39,27 +56,83 @@ pub struct Chooser {
     /// Whether a scan has had its share. It then pays for a short dip itself: another page would
     /// soon return, and pass for a sign that evicting behind the scan is a mistake.
     scan_has_share: bool,
+    /// For each class, as of the last batch.
+    pub weights: [f32; CLASSES],
+    choices: usize,
+    /// The list that `next` last gave, which is kept to for a few victims.
+    current: u8,
 }
 
 impl Chooser {
     pub fn new(table: &'static PageTable, policy: Policy, lru_lists: u8) -> Self {
-        Self { table, policy, lru_lists, reprieves: 0, scan_has_share: false }
-    }
-
-    /// The list that a page joins, and its lives.
-    pub fn place(self, admission: Admission) -> (u8, u8) {
-        let lives = if admission.hot { HOT_LIVES } else { admission.luck };
-        match self.policy {
-            Policy::Fifo => (0, 0),
-            _ if admission.passing => (PASSING, 0),
-            Policy::SecondChance => (0, lives),
-            Policy::Lru => (admission.hot.into(), lives),
-            Policy::Priority => (admission.priority.min(POLICY_LISTS - 1), lives),
+        let weights = [1.0; _];
+        Self {
+            table,
+            policy,
+            lru_lists,
+            reprieves: 0,
+            scan_has_share: false,
+            weights,
+            choices: 0,
+            current: 0,
         }
     }
 
+    /// The list that a page joins.
+    pub fn place(&self, admission: Admission) -> u8 {
+        match self.policy {
+            Policy::Fifo => 0,
+            _ if admission.passing => PASSING,
+            Policy::SecondChance => admission.heat.class(),
+            Policy::Lru => (admission.heat.cooled().and_then(Heat::cooled).is_some()).into(),
+            Policy::Priority => admission.priority.min(POLICY_LISTS - 1),
+        }
+    }
+
+    /// The list for a page that is no longer passing, held or shared.
+    pub fn home(&self, lists: &Lists, id: u32) -> u8 {
+        if self.policy == Policy::SecondChance { lists.heat_of(id).class() } else { 0 }
+    }
+
+    fn candidate(&self, lists: &Lists, list: u8) -> Option<(u8, Candidate)> {
+        let is_class = self.policy == Policy::SecondChance && list < POLICY_LISTS;
+        let is_cold = is_class && list < Heat::default().class();
+        let grace = if is_cold { COLD_GRACE_TICKS } else { WARM_GRACE_TICKS };
+        let weight = if is_class { self.weights[usize::from(list)] } else { 1.0 };
+        let due_at = lists.joined_at(lists.oldest(list)?).wrapping_add(grace);
+        Some((list, Candidate { due_at, weight }))
+    }
+
+    /// The list whose oldest page is next, unless another is urgent.
+    pub fn next(&self, lists: &Lists) -> Option<(u8, Candidate)> {
+        let classes = if self.policy == Policy::SecondChance { 0..POLICY_LISTS } else { 0..0 };
+        let urgency = |(_, it): &(u8, Candidate)| it.urgency(lists.clock);
+        let best = classes.rev().filter_map(|list| self.candidate(lists, list));
+        best.max_by(|a, b| urgency(a).total_cmp(&urgency(b)))
+            .or_else(|| self.candidate(lists, lists.lowest()?))
+    }
+
+    /// About the same as `next`, and cheaper.
+    fn go_on(&mut self, lists: &Lists) -> Option<(u8, Candidate)> {
+        let keeps =
+            self.policy == Policy::SecondChance && !self.choices.is_multiple_of(STREAK_VICTIMS);
+        let kept = self
+            .candidate(lists, self.current)
+            .filter(|(_, it)| keeps && it.urgency(lists.clock) > 0.0);
+        kept.or_else(|| self.next(lists)).inspect(|&(list, _)| self.current = list)
+    }
+
+    /// The class whose turn it is to give a victim as a sample.
+    fn sample(&mut self, lists: &Lists) -> Option<u8> {
+        self.choices = (self.choices + 1) % SAMPLE_PERIOD_VICTIMS;
+        let list = u8::try_from(self.choices).ok().filter(|&list| list < POLICY_LISTS)?;
+        let (_, candidate) = self.candidate(lists, list)?;
+        (self.policy == Policy::SecondChance && candidate.urgency(lists.clock) > 0.0)
+            .then_some(list)
+    }
+
     /// Whether the policy wants to hear of accesses to pages on `list`.
-    pub fn watches(self, list: u8) -> bool {
+    pub fn watches(&self, list: u8) -> bool {
         match self.policy {
             _ if list == PASSING => false,
             Policy::Fifo => false,
@@ -68,17 +141,18 @@ impl Chooser {
         }
     }
 
-    /// The next page to evict, unless it has been on its list for less than `least_ticks` and is not
-    /// urgent. It stays on its list.
-    pub fn choose(&mut self, lists: &mut Lists, totals: Totals, least_ticks: u16) -> Option<u32> {
+    /// The next page to evict, unless it is clearly less urgent than `rival`. It stays on its list.
+    pub fn choose(&mut self, lists: &mut Lists, totals: Totals, rival: f32) -> Option<u32> {
         self.reprieves = (self.reprieves + REPRIEVES_A_VICTIM)
             .min(lists.evictable())
             .min(totals.resident_pages / 4);
         loop {
-            let urgent = self.next_urgent_list(lists, totals);
-            let list = urgent.or_else(|| lists.lowest())?;
-            let is_due = |&id: &u32| totals.clock.wrapping_sub(lists.joined_at(id)) >= least_ticks;
-            let id = lists.oldest(list).filter(|id| urgent.is_some() || is_due(id))?;
+            let is_due = |(list, it): (u8, Candidate)| {
+                (it.urgency(totals.clock.wrapping_add(SHARD_SLACK_TICKS)) >= rival).then_some(list)
+            };
+            let urgent = self.next_urgent_list(lists, totals).or_else(|| self.sample(lists));
+            let list = urgent.or_else(|| self.go_on(lists).and_then(is_due))?;
+            let id = lists.oldest(list)?;
             if self.reprieves == 0
                 || !self.watches(list)
                 || !self.earns_another_round(lists, id, totals)
@@ -87,7 +161,8 @@ impl Chooser {
             }
             self.reprieves -= 1;
             let promotion = u8::from(self.policy == Policy::Lru && list + 1 < self.lru_lists);
-            lists.requeue(id, list + promotion);
+            let is_class = self.policy == Policy::SecondChance;
+            lists.requeue(id, if is_class { self.home(lists, id) } else { list + promotion });
         }
     }
 
@@ -119,7 +194,7 @@ impl Chooser {
     }
 
     /// Brings each upper list back to its share: its oldest pages move up if used, else down.
-    fn age(self, lists: &mut Lists, totals: Totals) {
+    fn age(&self, lists: &mut Lists, totals: Totals) {
         let share = lists.evictable() / usize::from(self.lru_lists);
         for list in (1..self.lru_lists).rev() {
             for _ in share..lists.len_of(list) {
@@ -131,12 +206,17 @@ impl Chooser {
         }
     }
 
-    fn earns_another_round(self, lists: &mut Lists, id: u32, totals: Totals) -> bool {
+    fn earns_another_round(&self, lists: &mut Lists, id: u32, totals: Totals) -> bool {
         if self.table.word(lists.page_of(id)).take_accessed() {
             lists.set_unhinted(id, false);
+            if self.policy == Policy::SecondChance {
+                lists.set_heat(id, lists.heat_of(id).warmed());
+            }
             return true;
         }
         let few_are_unhinted = totals.unhinted_pages <= totals.resident_pages / UNHINTED_SHARE;
-        few_are_unhinted && lists.is_unhinted(id) || lists.spend_life(id)
+        let cooled = lists.heat_of(id).cooled().filter(|_| self.policy != Policy::SecondChance);
+        few_are_unhinted && lists.is_unhinted(id)
+            || cooled.inspect(|&heat| lists.set_heat(id, heat)).is_some()
     }
 }

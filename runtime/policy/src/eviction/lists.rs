@@ -2,6 +2,7 @@
 //!
 //! Nodes come in chunks, so growing copies nothing. They all go back once the shard is empty.
 
+use super::heat::Heat;
 use farmem_pages::{Page, Slot, fit};
 
 /// The lists that policies use.
@@ -62,7 +63,7 @@ struct Node {
     slot: u32,
     tracking: Tracking,
     list: u8,
-    /// How many more times reclaim passes this page over, and the bit `UNHINTED`.
+    /// Its heat, and the bit `UNHINTED`.
     merit: u8,
     /// The fork depth at which it came in. A child does not inherit its protection.
     depth: u8,
@@ -186,16 +187,17 @@ impl Lists {
         }
     }
 
-    /// Takes one of the page's lives, if it has any.
-    pub fn spend_life(&mut self, id: u32) -> bool {
+    pub fn heat_of(&self, id: u32) -> Heat {
+        Heat(self.node(id).merit & !UNHINTED)
+    }
+
+    pub fn set_heat(&mut self, id: u32, heat: Heat) {
         let merit = &mut self.node_mut(id).merit;
-        let alive = *merit & !UNHINTED != 0;
-        *merit -= u8::from(alive);
-        alive
+        *merit = *merit & UNHINTED | heat.0;
     }
 
     /// Adds a page as the newest of `list`.
-    pub fn insert(&mut self, page: Page, contents: Contents, list: u8, lives: u8) -> u32 {
+    pub fn insert(&mut self, page: Page, contents: Contents, list: u8, heat: Heat) -> u32 {
         let id = self.take_unused();
         let tracking = match contents {
             Contents::Dirty => Tracking::Dirty,
@@ -213,8 +215,14 @@ impl Lists {
             }
         };
         let (slot, depth) = (contents.slot().map_or(0, |slot| slot.0), self.depth);
-        *self.node_mut(id) =
-            Node { page_and_clock: page.0, slot, tracking, merit: lives, depth, ..Node::default() };
+        *self.node_mut(id) = Node {
+            page_and_clock: page.0,
+            slot,
+            tracking,
+            merit: heat.0,
+            depth,
+            ..Node::default()
+        };
         self.link(id, list);
         self.len += 1;
         self.duplicates += usize::from(contents != Contents::Dirty);

@@ -5,12 +5,14 @@
 //! pages are clearly older, as told by the eviction clock.
 
 mod chooser;
+mod heat;
 mod lists;
 mod refaults;
 mod scan;
 mod sharing;
 
-pub use chooser::Admission;
+pub use chooser::{Admission, Candidate};
+pub use heat::{Heat, ReturnRates};
 pub use lists::Contents;
 pub use refaults::Refaults;
 
@@ -21,6 +23,7 @@ use farmem_pages::{NodeId, Page, PageTable, Run, Slot, State, fit};
 use farmem_settings::Policy;
 use lists::{HELD, Lists, PASSING, SHARED};
 use scan::ScanDetector;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -70,18 +73,15 @@ pub struct Summary {
     pub unhinted_pages: usize,
     /// The memory that it takes.
     pub metadata_bytes: usize,
-    /// When its next victim joined its list, or `None` if that one goes first whatever its age.
-    pub oldest_at: Option<u16>,
+    /// Its next victim, or `None` if that one goes first whatever its age.
+    pub next: Option<Candidate>,
 }
 
 impl Summary {
-    fn age(&self, clock: u16) -> u16 {
-        self.oldest_at.map_or(u16::MAX, |joined| clock.wrapping_sub(joined))
-    }
-
     /// Of the shards that have a page to give, the one with the highest figure gives it.
-    pub fn urgency(&self, clock: u16, is_own: bool) -> u32 {
-        u32::from(self.age(clock)) + if is_own { SHARD_SLACK_TICKS.into() } else { 0 }
+    pub fn urgency(&self, clock: u16, is_own: bool) -> f32 {
+        let clock = clock.wrapping_add(if is_own { SHARD_SLACK_TICKS } else { 0 });
+        self.next.map_or(f32::MAX, |next| next.urgency(clock))
     }
 }
 
@@ -96,6 +96,8 @@ pub struct Victim {
     pub movable: bool,
     /// Whether writes to it trap, which says nothing of its contents.
     pub protected: bool,
+    /// What it takes to far memory.
+    pub heat: Heat,
 }
 
 /// Pages that come back from far memory together.
@@ -103,10 +105,8 @@ pub struct Victim {
 pub struct Return {
     /// The pages.
     pub run: Run,
-    /// The eviction clock when the first of them left.
+    /// The [stamp](Heat::stamp) that the first of them left with.
     pub left_at: u16,
-    /// Whether none of them is known to be needed.
-    pub guessed: bool,
 }
 
 /// One part of the resident set.
@@ -118,28 +118,40 @@ pub struct Shard {
     scan: ScanDetector,
     totals: Totals,
     refaults: Refaults,
+    rates: Arc<ReturnRates>,
+    /// The next victim, as of the last batch or tick.
+    next: Option<Candidate>,
 }
 
 impl Shard {
     /// An empty shard, which page words name by `number`.
-    pub fn new(table: &'static PageTable, number: u16, policy: Policy, lru_lists: u8) -> Self {
+    pub fn new(
+        table: &'static PageTable,
+        number: u16,
+        policy: Policy,
+        lru_lists: u8,
+        rates: Arc<ReturnRates>,
+    ) -> Self {
         let (chooser, lists) = (Chooser::new(table, policy, lru_lists), Lists::new());
         let (scan, totals, refaults) = Default::default();
-        Self { table, number, lists, chooser, scan, totals, refaults }
+        Self { table, number, lists, chooser, scan, totals, refaults, rates, next: None }
     }
 
     /// Brings it up to date with the other shards.
     pub fn set_totals(&mut self, totals: Totals) {
-        (self.totals, self.lists.clock) = (totals, totals.clock);
+        let has_ticked = std::mem::replace(&mut self.lists.clock, totals.clock) != totals.clock;
+        self.totals = totals;
+        if has_ticked {
+            self.next = self.find_next();
+        }
+    }
+
+    fn find_next(&self) -> Option<Candidate> {
+        self.chooser.next(&self.lists).map(|(_, candidate)| candidate)
     }
 
     /// What others may know of it.
     pub fn summary(&self) -> Summary {
-        let next = self
-            .lists
-            .lowest()
-            .filter(|_| !self.is_urgent())
-            .and_then(|list| self.lists.oldest(list));
         Summary {
             evictable_pages: self.lists.evictable(),
             held_pages: self.lists.len_of(HELD),
@@ -147,7 +159,7 @@ impl Shard {
             duplicate_pages: self.lists.duplicates,
             unhinted_pages: self.lists.unhinted(),
             metadata_bytes: self.lists.metadata_bytes(),
-            oldest_at: next.map(|id| self.lists.joined_at(id)),
+            next: self.next.or_else(|| self.find_next()).filter(|_| !self.is_urgent()),
         }
     }
 
@@ -162,29 +174,18 @@ impl Shard {
     }
 
     /// Adds what their absence says of some pages to what their reader `asked` for.
-    pub fn judge(
-        &mut self,
-        Return { run, left_at, guessed }: Return,
-        asked: Admission,
-    ) -> Admission {
+    pub fn judge(&mut self, Return { run, left_at }: Return, asked: Admission) -> Admission {
         let Totals { resident_pages, clock, .. } = self.totals;
-        let away = clock.wrapping_sub(left_at);
+        let (heat, away) = Heat::of_stamp(left_at, clock);
+        self.rates.note_return(heat, away, run.len());
         self.refaults.note(
             (usize::from(away) + 1) * resident_pages / usize::from(TICKS_A_BUDGET),
             run.len(),
         );
-        let returns_soon = away < TICKS_A_BUDGET;
-        // A page that was picked out ahead of its use costs little to bring back.
-        let costs_a_fault = !guessed || run.len() > MAX_OBJECT_PAGES;
-        // Each further round is won with odds of two in three.
-        let lot = (run.first + usize::from(clock)).hash(1);
-        let rounds = std::iter::successors(Some(lot), |lot| Some(lot / 3))
-            .take(if returns_soon && costs_a_fault { MAX_LUCK_LIVES as usize } else { 0 })
-            .take_while(|lot| !lot.is_multiple_of(3));
-        let streamed = self.scan.note(run, returns_soon, resident_pages);
+        let streamed = self.scan.note(run, away < TICKS_A_BUDGET, resident_pages);
+        let heat = heat.after(away, (run.first + usize::from(clock)).hash(1));
         Admission {
-            hot: away < HOT_TICKS && run.len() == 1 && !guessed,
-            luck: fit(rounds.count()),
+            heat: if run.len() > MAX_OBJECT_PAGES { heat.max(Heat::default()) } else { heat },
             passing: (streamed || asked.passing) && self.is_scanning(),
             ..asked
         }
@@ -192,8 +193,8 @@ impl Shard {
 
     /// Makes a mapped page `Resident`. The caller holds it `Busy`.
     pub fn admit(&mut self, page: Page, contents: Contents, admission: Admission) {
-        let (list, lives) = self.chooser.place(admission);
-        let index = self.lists.insert(page, contents, list, lives);
+        let list = self.chooser.place(admission);
+        let index = self.lists.insert(page, contents, list, admission.heat);
         self.lists.set_unhinted(index, !admission.hinted);
         let (node, protected) =
             (NodeId { shard: self.number, index }, matches!(contents, Contents::Protected(_)));
@@ -219,13 +220,14 @@ impl Shard {
         while !self.is_scanning()
             && let Some(id) = self.lists.oldest(PASSING)
         {
-            self.lists.requeue(id, 0);
+            self.send_home(id);
         }
         let (mut exits, before) = (regions.exits(), victims.len());
-        let rivals_ticks = rival.map_or(0, |rival| rival.age(self.totals.clock));
-        let (mut patience, least_ticks) = (count, rivals_ticks.saturating_sub(SHARD_SLACK_TICKS));
+        let rival = rival.map_or(f32::MIN, |rival| rival.urgency(self.totals.clock, false));
+        let (mut patience, mut evicted) = (count, [0; heat::CLASSES]);
+        self.chooser.weights = self.rates.weights();
         while victims.len() < count && patience > 0 {
-            let Some(id) = self.chooser.choose(&mut self.lists, self.totals, least_ticks) else {
+            let Some(id) = self.chooser.choose(&mut self.lists, self.totals, rival) else {
                 break;
             };
             let (page, list) = (self.lists.page_of(id), self.lists.list_of(id));
@@ -233,16 +235,30 @@ impl Shard {
             if exit == Exit::None {
                 self.lists.requeue(id, HELD);
             } else if spare(page) {
-                self.lists.requeue(id, if list == PASSING { 0 } else { list });
+                let home = self.chooser.home(&self.lists, id);
+                self.lists.requeue(id, if list == PASSING { home } else { list });
             } else if let Some((_, protected)) = self.table.word(page).seize_resident() {
-                let contents = self.lists.remove(id);
-                victims.push(Victim { page, contents, movable: exit == Exit::Move, protected });
+                evicted[usize::from(self.lists.heat_of(id).class())] += 1;
+                victims.push(self.take(id, exit, protected));
             } else {
                 self.lists.requeue(id, list);
                 patience -= 1;
             }
         }
         self.scan.evicted_since += victims.len() - before;
+        self.rates.note_evicted(evicted, self.totals.clock);
+        self.next = self.find_next();
+    }
+
+    fn send_home(&mut self, id: u32) {
+        self.lists.requeue(id, self.chooser.home(&self.lists, id));
+    }
+
+    /// Makes a victim of the page at `index`, which the caller holds `Busy`.
+    pub fn take(&mut self, index: u32, exit: Exit, protected: bool) -> Victim {
+        let (page, heat) = (self.lists.page_of(index), self.lists.heat_of(index));
+        let contents = self.lists.remove(index);
+        Victim { page, contents, movable: exit == Exit::Move, protected, heat }
     }
 
     /// Takes a page off the lists. The caller holds it `Busy`, or holds the write lock.
@@ -270,7 +286,8 @@ impl Shard {
     /// Records whether a page cannot leave.
     pub fn set_held(&mut self, node: NodeId, held: bool) {
         if held != (self.lists.list_of(node.index) == HELD) {
-            self.lists.requeue(node.index, if held { HELD } else { 0 });
+            let home = self.chooser.home(&self.lists, node.index);
+            self.lists.requeue(node.index, if held { HELD } else { home });
         }
     }
 

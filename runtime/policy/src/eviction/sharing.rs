@@ -35,7 +35,7 @@ impl Shard {
     /// Counts a page against the budget again, if it was shared.
     pub fn unshare(&mut self, node: NodeId) {
         if self.is_shared(node) {
-            self.lists.requeue(node.index, 0);
+            self.send_home(node.index);
         }
     }
 
@@ -43,7 +43,7 @@ impl Shard {
     pub fn unshare_oldest(&mut self, count: usize, freed: &mut Vec<(Page, NodeId)>) {
         for _ in 0..count {
             let Some(id) = self.lists.oldest(SHARED) else { return };
-            self.lists.requeue(id, 0);
+            self.send_home(id);
             let page = self.lists.page_of(id);
             if !self.lists.relies_on_protection(id) {
                 freed.extend(self.table.word(page).seize_resident().map(|(node, _)| (page, node)));
@@ -61,8 +61,7 @@ impl Shard {
             if exit == Exit::None {
                 self.lists.requeue(id, HELD);
             } else if let Some((_, protected)) = self.table.word(page).seize_resident() {
-                let contents = self.lists.remove(id);
-                victims.push(Victim { page, contents, movable: exit == Exit::Move, protected });
+                victims.push(self.take(id, exit, protected));
             } else {
                 self.lists.requeue(id, SHARED);
             }

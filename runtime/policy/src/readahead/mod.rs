@@ -17,7 +17,7 @@ mod trail;
 pub use memory::Memory;
 pub use streams::{StreamId, Window};
 
-use crate::tuning::MAX_SCATTERED_PAGES;
+use crate::tuning::{MAX_PATTERN_CREDIT, MAX_SCATTERED_PAGES, PAGES_A_FAULT};
 use columns::Columns;
 use farmem_pages::{Page, PageTable, Run};
 use neighbours::Neighbours;
@@ -34,11 +34,19 @@ pub struct Plan {
     pub ahead: Option<(Window, StreamId)>,
     /// Whether a stream led to the fault.
     pub streamed: bool,
+    /// Whether no pattern explains it, nor most of the thread's other recent faults.
+    pub is_irregular: bool,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { runs: Vec::new(), window: Window::single(Page(0)), ahead: None, streamed: false }
+        Self {
+            runs: Vec::new(),
+            window: Window::single(Page(0)),
+            ahead: None,
+            streamed: false,
+            is_irregular: true,
+        }
     }
 }
 
@@ -48,6 +56,7 @@ impl Plan {
         self.runs.clear();
         self.runs.extend(window.runs());
         (self.window, self.ahead, self.streamed) = (window, None, false);
+        self.is_irregular = true;
     }
 
     /// Whether it reads only the faulting page.
@@ -73,6 +82,8 @@ pub struct Patterns {
 pub struct ThreadHistory {
     streams: Streams,
     columns: Option<Columns>,
+    /// The scattered pages that patterns have found lately, less a price for each fault.
+    pattern_credit: usize,
 }
 
 impl ThreadHistory {
@@ -81,6 +92,7 @@ impl ThreadHistory {
         Self {
             streams: Streams::new(table, patterns.stays_ahead, patterns.observed),
             columns: (patterns.columns && !patterns.observed).then(Columns::default),
+            pattern_credit: 0,
         }
     }
 
@@ -152,6 +164,21 @@ impl ReadAhead {
 
     /// Makes `plan` the one for a miss by the thread with this `history`.
     pub fn plan(
+        &mut self,
+        history: &mut ThreadHistory,
+        memory: Memory<'_>,
+        miss: Miss,
+        plan: &mut Plan,
+    ) {
+        self.find_pattern(history, memory, miss, plan);
+        if !miss.untouched && !plan.streamed {
+            let credit = history.pattern_credit + plan.runs.len() - 1;
+            history.pattern_credit = credit.saturating_sub(PAGES_A_FAULT).min(MAX_PATTERN_CREDIT);
+        }
+        plan.is_irregular = !plan.streamed && plan.runs.len() == 1 && history.pattern_credit == 0;
+    }
+
+    fn find_pattern(
         &mut self,
         history: &mut ThreadHistory,
         memory: Memory<'_>,
