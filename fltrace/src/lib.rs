@@ -4,8 +4,10 @@
 //! resolve its stacks (`symbols`), draw conclusions (`analysis`) and print them (`output`).
 
 mod analysis;
+mod export;
 mod interner;
 mod output;
+mod python;
 mod record;
 mod sources;
 mod symbols;
@@ -50,6 +52,14 @@ enum Command {
     },
     /// Write the whole report as one offline page
     Html(Files),
+    /// Write the faults for another viewer
+    Export {
+        #[command(flatten)]
+        files: Files,
+        /// The viewer's format
+        #[arg(long)]
+        format: export::Format,
+    },
     /// Print every fault as a line of JSON
     Dump(Files),
 }
@@ -85,12 +95,20 @@ pub fn main() -> ExitCode {
             files.render(if folded { flame::folded } else { flame::document })
         }
         Command::Html(files) => files.render(html::write),
+        Command::Export { files, format } => files.export(format),
         Command::Dump(files) => files.convert(json::faults),
     };
     done.map_or_else(|error| farmem_launch::fail(&error), |()| ExitCode::SUCCESS)
 }
 
 impl Files {
+    fn export(&self, format: export::Format) -> Result<(), Error> {
+        if self.output.is_none() && io::IsTerminal::is_terminal(&io::stdout()) {
+            return Err(Error::new("an export is not for a terminal", "give -o a file name"));
+        }
+        self.convert(|out, profile| format.write(out, profile))
+    }
+
     fn render(
         &self,
         render: impl FnOnce(&mut String, &Profile) -> std::fmt::Result,

@@ -5,7 +5,7 @@ use farmem_fltrace_record::format::Kind;
 use farmem_fltrace_record::{FarPages, FaultRecorder, HintRecorder, Miss, TraceFile, Trap};
 use farmem_hints::abi::Hint;
 use farmem_pager::{Cause, Peek, Trapped};
-use farmem_pages::{PAGE_BYTES, Page};
+use farmem_pages::{PAGE_BYTES, Page, Run};
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::sync::{Mutex, OnceLock};
@@ -70,6 +70,15 @@ pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
     };
     let foreseen = recorders.foresight.as_ref().is_some_and(|it| lock(it)(fault, memory));
     lock(&recorders.faults).record_with(trap, foreseen, &mut Peeked(memory));
+}
+
+pub fn resolved(run: Run) {
+    let Some(recorders) = recorders() else { return };
+    let (start, bytes) = (run.extent().start as u64, run.extent().bytes as u64);
+    // Taken only if the recorder is itself waiting for a page, and this is a read that it polled for.
+    if let Ok(mut faults) = recorders.faults.try_lock() {
+        faults.resolved(start..start + bytes);
+    }
 }
 
 pub fn hint_missed(hint: &Hint) {

@@ -1,15 +1,18 @@
 //! Records the faults that trap into the kernel. Runs on the pager's thread.
 
+use std::ops::Range;
+
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::file::{Process, Writer};
-use crate::format::{Fault, Frame, Kind, Stack};
+use crate::format::{Fault, Frame, Kind, Object, Stack, Stall};
 use crate::now_ns;
 use crate::stack::{Capture, FarPages, Unwinder};
 
 /// Bounds the memory that a deeply recursive program costs. A forgotten stack is written again.
 const MAX_REMEMBERED_FRAMES: usize = 1 << 20;
+const MAX_REMEMBERED_OBJECTS: usize = 1 << 16;
 
 /// A fault whose thread is still waiting.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +31,13 @@ pub struct Trap {
     pub stride: i16,
 }
 
+/// A thread whose fault has been recorded, and not yet resolved.
+struct Waiting {
+    thread: u32,
+    address: u64,
+    since_ns: u64,
+}
+
 /// Writes the faults of one process.
 ///
 /// Its descriptors are in the pager's private table, so a forked child must forget it, not drop it.
@@ -38,6 +48,12 @@ pub struct FaultRecorder {
     stacks: FxHashMap<Box<[Frame]>, u32>,
     remembered_frames: usize,
     numbers_used: u32,
+    /// Numbers by address, size and stack.
+    objects: FxHashMap<(u64, u64, u32), u32>,
+    objects_used: u32,
+    /// The object of the next fault.
+    object: Option<u32>,
+    waiting: Vec<Waiting>,
     sample: u64,
     random: u64,
 }
@@ -57,6 +73,10 @@ impl FaultRecorder {
             stacks: FxHashMap::default(),
             remembered_frames: 0,
             numbers_used: 0,
+            objects: FxHashMap::default(),
+            objects_used: 0,
+            object: None,
+            waiting: Vec::new(),
             sample: header.sample.max(1).into(),
             random: now_ns() | 1,
         }
@@ -88,7 +108,42 @@ impl FaultRecorder {
             fault.stack = self.stack_number();
             fault.system_call = self.capture.system_call.unwrap_or(-1);
         }
-        self.writer.append(&fault, if foreseen { &[&[Fault::FORESEEN]] } else { &[] });
+        let flags = if foreseen { Fault::FORESEEN } else { 0 };
+        match self.object.take() {
+            Some(it) => self.writer.append(&fault, &[&[flags | Fault::IN_OBJECT], it.as_bytes()]),
+            None if foreseen => self.writer.append(&fault, &[&[flags]]),
+            None => self.writer.append(&fault, &[]),
+        }
+        self.waiting.retain(|earlier| earlier.thread != thread);
+        self.waiting.push(Waiting { thread, address, since_ns: now_ns() });
+    }
+
+    /// Says that the next fault lies in the block of `bytes` at `address`. `callers` are the return
+    /// addresses of the call that allocated it, innermost first.
+    pub fn note_object(&mut self, address: u64, bytes: u64, callers: &[u64]) {
+        self.unwinder.locate(callers, now_ns(), &mut self.capture);
+        self.unwinder.write_new_modules(&mut self.writer);
+        let stack = if self.capture.frames.is_empty() { 0 } else { self.stack_number() };
+        if self.objects.len() >= MAX_REMEMBERED_OBJECTS {
+            self.objects.clear();
+        }
+        let number = self.objects.entry((address, bytes, stack)).or_insert_with(|| {
+            self.objects_used = self.objects_used.wrapping_add(1);
+            self.writer.append(&Object { address, bytes, number: self.objects_used, stack }, &[]);
+            self.objects_used
+        });
+        self.object = Some(*number);
+    }
+
+    /// Notes that the threads that wait for `addresses` may go on.
+    pub fn resolved(&mut self, addresses: Range<u64>) {
+        let now_ns = now_ns();
+        for Waiting { thread, since_ns, .. } in
+            self.waiting.extract_if(.., |waiting| addresses.contains(&waiting.address))
+        {
+            let stalled_ns = (now_ns - since_ns).try_into().unwrap_or(u32::MAX);
+            self.writer.append(&Stall { thread, stalled_ns }, &[]);
+        }
     }
 
     /// Draws by lot, since every Nth fault of a loop could always be the same one.

@@ -145,6 +145,7 @@ pub struct Process {
 pub struct Writer {
     process: Process,
     chunk: Option<Mapping>,
+    head: Chunk,
     used_bytes: usize,
     /// Set for good once a chunk is refused, so that no record refers to a lost one.
     failed: bool,
@@ -154,7 +155,8 @@ impl Writer {
     const ROOM_BYTES: usize = CHUNK_BYTES - size_of::<Chunk>();
 
     pub fn new(process: Process) -> Self {
-        Self { process, chunk: None, used_bytes: Self::ROOM_BYTES, failed: false }
+        let head = Chunk { used_bytes: 0, process: process.number, pid: std::process::id() };
+        Self { process, chunk: None, head, used_bytes: Self::ROOM_BYTES, failed: false }
     }
 
     /// Appends `record` and the parts of its tail, or counts it as lost.
@@ -167,7 +169,7 @@ impl Writer {
     fn try_append<R: Record>(&mut self, record: &R, tail: &[&[u8]]) -> Option<()> {
         let bytes = size_of::<R>() + tail.iter().map(|part| part.len()).sum::<usize>();
         let prefix = Prefix { tag: R::TAG, bytes: bytes.try_into().ok()? };
-        let needed = size_of::<Prefix>() + bytes;
+        let needed = size_of::<Prefix>() + bytes + size_of::<u32>();
         if needed > Self::ROOM_BYTES || self.failed {
             return None;
         }
@@ -175,16 +177,16 @@ impl Writer {
             self.begin_chunk();
         }
         let chunk = self.chunk.as_ref()?;
-        for part in [prefix.as_bytes(), record.as_bytes()]
-            .iter()
-            .chain(tail)
-            .filter(|part| !part.is_empty())
-        {
-            let end = chunk.at::<u8>(size_of::<Chunk>() + self.used_bytes);
-            // SAFETY: the chunk is ours alone, and has room for all the parts.
-            unsafe { end.copy_from_nonoverlapping(part.as_ptr(), part.len()) };
-            self.used_bytes += part.len();
+        let start = chunk.at::<u8>(size_of::<Chunk>() + self.used_bytes);
+        // SAFETY: the chunk is ours alone, and has room for the record.
+        let room = unsafe { std::slice::from_raw_parts_mut(start, needed) };
+        let (whole, checksum) = room.split_at_mut(needed - size_of::<u32>());
+        let mut rest = &mut *whole;
+        for part in [prefix.as_bytes(), record.as_bytes()].iter().chain(tail) {
+            rest.split_off_mut(..part.len())?.copy_from_slice(part);
         }
+        checksum.copy_from_slice(self.head.checksum(whole).as_bytes());
+        self.used_bytes += needed;
         // SAFETY: the field is aligned and mapped.
         let used = unsafe { AtomicU32::from_ptr(chunk.at(offset_of!(Chunk, used_bytes))) };
         // Release: whoever reads the file, after a SIGKILL too, must not count a half-written record.
@@ -198,10 +200,8 @@ impl Writer {
         self.used_bytes = 0;
         self.failed = self.chunk.is_none();
         if let Some(chunk) = &self.chunk {
-            let start =
-                Chunk { used_bytes: 0, process: self.process.number, pid: std::process::id() };
             // SAFETY: the chunk is ours alone, and starts on a page.
-            unsafe { chunk.at::<Chunk>(0).write(start) };
+            unsafe { chunk.at::<Chunk>(0).write(self.head) };
         }
     }
 }

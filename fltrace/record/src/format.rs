@@ -2,13 +2,14 @@
 //!
 //! A header page is followed by chunks of equal size. Each chunk has one writer and holds whole
 //! records. Readers skip records with a tag they do not know, so a new tag needs no new version.
+//! From version 2, the header and each record have a checksum.
 
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 /// The first bytes of every trace.
 pub const MAGIC: [u8; 8] = *b"FLTRACE\0";
 /// The version that this release writes.
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 /// The [`Header`] and the command line after it.
 pub const HEADER_BYTES: usize = 4096;
 /// A [`Chunk`] and its records.
@@ -50,6 +51,32 @@ pub struct Header {
 impl Header {
     /// Asks the recorder to do without `perf_event_open`.
     pub const NO_PERF: u32 = 1;
+    /// Where the [`Checksums`] are. The command line ends before them.
+    pub const CHECKSUMS_OFFSET: usize = HEADER_BYTES - size_of::<Checksums>();
+
+    /// The checksums that go with this header and the `command` line after it.
+    pub fn checksums(&self, command: &[u8]) -> Checksums {
+        let fixed =
+            Self { duration_ns: 0, chunks: 0, lost: 0, processes: 0, wait_status: 0, ..*self };
+        let ending = crc(0, &[self.duration_ns.as_bytes(), self.wait_status.as_bytes()]);
+        Checksums { fixed: crc(0, &[fixed.as_bytes(), command]), ending }
+    }
+}
+
+/// The end of the header's page, from version 2.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+pub struct Checksums {
+    /// Of the fields that never change, and of the command line.
+    pub fixed: u32,
+    /// Of the duration and the status. It means nothing while the duration is zero.
+    pub ending: u32,
+}
+
+fn crc(initial: u32, parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new_with_initial(initial);
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
 }
 
 /// The start of a chunk. All zeros if its writer died before the first record.
@@ -62,6 +89,13 @@ pub struct Chunk {
     pub process: u32,
     /// Its process id.
     pub pid: u32,
+}
+
+impl Chunk {
+    /// What follows `record`, which begins with its [`Prefix`], in this chunk from version 2.
+    pub fn checksum(&self, record: &[u8]) -> u32 {
+        crc(self.process ^ self.pid.rotate_left(16), &[record])
+    }
 }
 
 /// What precedes every record.
@@ -112,6 +146,8 @@ pub struct Frame(u64);
 
 impl Frame {
     const ADDRESS_BITS: u32 = 48;
+    /// From version 2, the module of a frame whose address is a [`ScriptLine::number`].
+    pub const SCRIPT: u16 = u16::MAX;
 
     /// Module 0 stands for code that no file holds, and takes an absolute address.
     pub fn new(module: u16, address: u64) -> Self {
@@ -175,6 +211,8 @@ pub struct Fault {
 impl Fault {
     /// Set in the first byte of the tail if runahead would have fetched the page beforehand.
     pub const FORESEEN: u8 = 1;
+    /// Set there if an [`Object::number`] follows, as four bytes.
+    pub const IN_OBJECT: u8 = 2;
 }
 
 /// Where a hint is written. The tail is the file name.
@@ -203,6 +241,48 @@ pub struct HintMiss {
     pub rdahead: i32,
 }
 
+/// The end of a thread's latest [`Fault`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+pub struct Stall {
+    /// The thread id.
+    pub thread: u32,
+    /// From when the fault had been recorded until its page was ready.
+    pub stalled_ns: u32,
+}
+
+/// A block that the program allocated.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+pub struct Object {
+    /// Its first byte.
+    pub address: u64,
+    /// Its size.
+    pub bytes: u64,
+    /// Its number in this process, from 1.
+    pub number: u32,
+    /// The [`Stack::number`] of the call that allocated it, or zero.
+    pub stack: u32,
+}
+
+/// An expression of a Python program. The tail is its function's name and then its file's.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+pub struct ScriptLine {
+    /// When the file was last changed, in nanoseconds since 1970; zero if unknown.
+    pub modified_ns: i64,
+    /// Its number in this process, from 1.
+    pub number: u32,
+    /// From 1; zero if unknown.
+    pub line: u32,
+    /// The expression's first byte in the line, from 1; zero if unknown.
+    pub column: u16,
+    /// The byte after its last; zero if that is unknown, or in another line.
+    pub end_column: u16,
+    /// The length of the function's name.
+    pub name_bytes: u32,
+}
+
 impl Record for Module {
     const TAG: u16 = 1;
 }
@@ -217,6 +297,15 @@ impl Record for HintSite {
 }
 impl Record for HintMiss {
     const TAG: u16 = 5;
+}
+impl Record for Stall {
+    const TAG: u16 = 6;
+}
+impl Record for Object {
+    const TAG: u16 = 7;
+}
+impl Record for ScriptLine {
+    const TAG: u16 = 8;
 }
 
 const _: () = assert!(size_of::<Header>() == 72 && size_of::<Chunk>() == 12);

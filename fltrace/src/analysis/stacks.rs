@@ -46,10 +46,11 @@ pub fn resolve(stacks: &[Stack], symbols: &mut Symbols) -> Vec<Resolved> {
         for &address in &stack.frames {
             frames.extend_from_slice(symbols.frames(address));
         }
+        frames.extend(symbols.stand_in(&stack.frames));
         if frames.is_empty() {
             frames.push(Rc::new(Frame::named("[unknown]")));
         }
-        let charged = charged(&frames);
+        let charged = crate::python::charged(&frames).unwrap_or_else(|| charged(&frames));
         let place = match &*frames[charged] {
             Frame { line: Some(line), .. } => Place::Line(line.clone()),
             Frame { address, .. } if address.module.is_some() => Place::Offset(*address),

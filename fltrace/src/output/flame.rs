@@ -1,4 +1,4 @@
-//! The flame graph, and its folded stacks.
+//! The flame graph as an SVG file, and its folded stacks.
 //!
 //! Each box is divided by the kinds of the faults under it. Widths are percentages, so the graph
 //! fits any window, and each box is an `<svg>` of its own, which clips its label.
@@ -11,14 +11,16 @@ use crate::analysis::{Profile, Resolved};
 use crate::trace::{Kind, kind_name};
 
 /// Zooms the graph.
-pub const SCRIPT: &str = include_str!("../../assets/flame.js");
+const SCRIPT: &str = include_str!("../../assets/flame.js");
 const ROW_PIXELS: usize = 20;
 /// The height of the title, and of the legend under it.
 const HEADING_PIXELS: usize = 26;
 const NARROWEST_SHARE: f64 = 0.0002;
+/// The graph is as deep as its frames of this share, and one row more.
+const NOTABLE_SHARE: f64 = 0.01;
 
 /// The names on a stack from the outermost in, with the site's line above its function.
-fn names(stack: &Resolved) -> impl Iterator<Item = &str> {
+pub fn names(stack: &Resolved) -> impl Iterator<Item = &str> {
     let frames = stack.frames.iter().enumerate().rev().flat_map(move |(index, frame)| {
         let line = (index == stack.charged && frame.line.is_some()).then_some(&frame.location);
         [&frame.function].into_iter().chain(line).map(String::as_str)
@@ -43,14 +45,8 @@ pub fn folded(out: &mut String, profile: &Profile) -> fmt::Result {
 /// A file of its own.
 pub fn document(out: &mut String, profile: &Profile) -> fmt::Result {
     writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
-    draw(out, profile, Some(&headline(profile)))?;
+    draw(out, profile, &headline(profile))?;
     writeln!(out, "<script><![CDATA[\n{SCRIPT}]]></script></svg>")
-}
-
-/// An element for a page that includes [`SCRIPT`].
-pub fn element(out: &mut String, profile: &Profile) -> fmt::Result {
-    draw(out, profile, None)?;
-    writeln!(out, "</svg>")
 }
 
 #[derive(Default)]
@@ -102,38 +98,35 @@ fn layout<'a>(nodes: &[Node<'a>]) -> Vec<Placed<'a>> {
             before += total(nodes[child].faults);
         }
     }
+    let notable = total(nodes[0].faults) as f64 * NOTABLE_SHARE;
+    let depths = placed.iter().filter(|it| total(it.faults) as f64 >= notable).map(|it| it.depth);
+    let deepest = depths.max().unwrap_or(0) + 1;
+    placed.retain(|it| it.depth <= deepest);
     placed
 }
 
 /// Leaves the outer `<svg>` open.
-fn draw(out: &mut String, profile: &Profile, title: Option<&str>) -> fmt::Result {
+fn draw(out: &mut String, profile: &Profile, title: &str) -> fmt::Result {
     let boxes = layout(&tree(&profile.stacks));
     let rows = boxes.iter().map(|placed| placed.depth + 1).max().unwrap_or(1);
-    let legend_y = title.map_or(0, |_| HEADING_PIXELS);
-    let height = legend_y + HEADING_PIXELS + rows * ROW_PIXELS;
+    let height = 2 * HEADING_PIXELS + rows * ROW_PIXELS;
     writeln!(
         out,
         r#"<svg xmlns="http://www.w3.org/2000/svg" id="flame" width="100%" height="{height}" font-family="sans-serif" font-size="12">
 <rect width="100%" height="100%" fill="white"/>"#
     )?;
-    if let Some(title) = title {
-        writeln!(out, r#"<text x="4" y="17" font-size="15">Faults of {}</text>"#, Escaped(title))?;
-    }
-    legend(out, legend_y, Kind::ALL.map(|kind| (kind_name(kind), colour(kind))))?;
+    writeln!(out, r#"<text x="4" y="17" font-size="15">Faults of {}</text>"#, Escaped(title))?;
+    legend(out)?;
     let all = total(boxes[0].faults).max(1) as f64;
     boxes
         .iter()
         .try_for_each(|placed| draw_box(out, placed, all, height - (placed.depth + 1) * ROW_PIXELS))
 }
 
-/// A row of names with their colours.
-pub(super) fn legend<'a>(
-    out: &mut String,
-    y: usize,
-    entries: impl IntoIterator<Item = (&'a str, &'a str)>,
-) -> fmt::Result {
-    let mut x = 4;
-    for (name, colour) in entries {
+/// The kinds with their colours.
+fn legend(out: &mut String) -> fmt::Result {
+    let (mut x, y) = (4, HEADING_PIXELS);
+    for (name, colour) in Kind::ALL.map(|kind| (kind_name(kind), colour(kind))) {
         write!(out, r#"<rect x="{x}" y="{}" width="12" height="12" fill="{colour}"/>"#, y + 4)?;
         writeln!(out, r#"<text x="{}" y="{}">{name}</text>"#, x + 16, y + 14)?;
         x += 36 + 7 * name.len();

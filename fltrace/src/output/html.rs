@@ -2,12 +2,21 @@
 
 use std::fmt::{self, Write};
 
-use super::{Escaped, charts, colour, count, flame, headline, percent, summary};
+use super::{Escaped, charts, colour, count, headline, page_data, percent, summary};
 use crate::analysis::{Profile, Site};
 use crate::trace::{Kind, kind_name};
 
 const STYLE: &str = include_str!("../../assets/report.css");
-const SCRIPT: &str = include_str!("../../assets/table.js");
+const SORTER: &str = include_str!("../../assets/page/table.js");
+/// The controls, and the places of the timeline and the flame graph.
+const EXPLORER: &str = include_str!("../../assets/page/explorer.html");
+const EXPLORER_SCRIPT: &str = concat!(
+    include_str!("../../assets/page/selection.js"),
+    include_str!("../../assets/page/controls.js"),
+    include_str!("../../assets/page/timeline.js"),
+    include_str!("../../assets/page/stacks.js"),
+    include_str!("../../assets/page/sites.js"),
+);
 /// More rows make the page slow, and each of them is a trifle.
 const MAX_SITES: usize = 1000;
 const OPEN_EXCERPTS: usize = 3;
@@ -28,14 +37,6 @@ pub fn write(out: &mut String, profile: &Profile) -> fmt::Result {
     for warning in &profile.warnings {
         writeln!(out, r#"<p class="warning">{}</p>"#, Escaped(warning))?;
     }
-    if !profile.sites.is_empty() {
-        writeln!(out, "<h2>Call stacks <small>click a frame to zoom</small></h2>")?;
-        flame::element(out, profile)?;
-        sites(out, profile)?;
-    }
-    writeln!(out, "<h2>Faults over time</h2>")?;
-    charts::timeline(out, profile)?;
-    hints(out, profile)?;
     if !profile.curve.is_empty() {
         writeln!(
             out,
@@ -43,7 +44,26 @@ pub fn write(out: &mut String, profile: &Profile) -> fmt::Result {
         )?;
         charts::budgets(out, profile)?;
     }
-    writeln!(out, "<script>\n{}{SCRIPT}</script></body></html>", flame::SCRIPT)
+    writeln!(out, "<section>{}", EXPLORER.replace("MEASURES", &measures(profile)))?;
+    sites(out, profile)?;
+    writeln!(out, "</section>")?;
+    hints(out, profile)?;
+    writeln!(
+        out,
+        r#"<script id="data" type="application/json">{}</script>
+<script>
+{EXPLORER_SCRIPT}{SORTER}</script></body></html>"#,
+        page_data::json(profile)
+    )
+}
+
+/// What the page can weigh by. It starts with the first.
+fn measures(profile: &Profile) -> String {
+    let has_stalls = profile.trace.faults().any(|fault| fault.stalled_ns > 0);
+    let all = [("stalled", "By time stalled"), ("faults", "By faults"), ("trapped", "By traps")];
+    let option =
+        |(value, name): &(&str, &str)| format!(r#"<option value="{value}">{name}</option>"#);
+    all[usize::from(!has_stalls)..].iter().map(option).collect()
 }
 
 fn open_table(out: &mut String, id: &str, headings: &[(&str, &str)]) -> fmt::Result {
@@ -65,7 +85,8 @@ fn sites(out: &mut String, profile: &Profile) -> fmt::Result {
         String::new()
     };
     writeln!(out, "<h2>Sites <small>{cut}click a heading to sort</small></h2>")?;
-    let numbers = ["Share", "Cumulative", "Faults", "Trapped"].map(|heading| (heading, "number"));
+    let numbers =
+        ["Share", "Cumulative", "Faults", "Trapped", "Stalled"].map(|heading| (heading, "number"));
     open_table(out, "sites", &[&numbers[..], &[("Kind and pattern", ""), ("Site", "")]].concat())?;
     for (rank, site) in profile.sites.iter().take(MAX_SITES).enumerate() {
         write!(out, "<tr>")?;
@@ -75,11 +96,16 @@ fn sites(out: &mut String, profile: &Profile) -> fmt::Result {
         for faults in [site.faults, site.trapped] {
             number_cell(out, faults, &count(faults))?;
         }
+        // The script fills this in, and keeps all five to the selection.
+        number_cell(out, 0, "")?;
         kinds_cell(out, site)?;
         site_cell(out, site, rank < OPEN_EXCERPTS.min(profile.covering_sites()))?;
         writeln!(out, "</tr>")?;
     }
-    writeln!(out, "</tbody></table>")
+    writeln!(
+        out,
+        r#"</tbody></table><p id="none" hidden>No site is in the selection.</p><button id="more" hidden></button>"#
+    )
 }
 
 fn kinds_cell(out: &mut String, site: &Site) -> fmt::Result {

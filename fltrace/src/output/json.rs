@@ -94,7 +94,8 @@ pub fn faults(out: &mut dyn Write, profile: &Profile) -> io::Result<()> {
             )?;
             writeln!(
                 out,
-                r#""system_call":{system_call},"absorbed":{absorbed},"cut":{cut},"stack":{stack}}}"#
+                r#""system_call":{system_call},"absorbed":{absorbed},"stalled_ns":{},"cut":{cut},"stack":{stack}}}"#,
+                fault.stalled_ns
             )?;
         }
     }

@@ -1,9 +1,11 @@
 //! The reports. Names and source lines come from outside, so each format keeps them inert.
 
 mod charts;
+pub mod events;
 pub mod flame;
 pub mod html;
 pub mod json;
+mod page_data;
 pub mod text;
 
 use std::fmt::{self, Write};
@@ -65,7 +67,7 @@ fn plural(number: usize, noun: &str) -> String {
 }
 
 /// The command, and how it was recorded.
-fn headline(profile: &Profile) -> String {
+pub fn headline(profile: &Profile) -> String {
     let (trace, header) = (&profile.trace, &profile.trace.header);
     let mut line =
         format!("{} with {} local", trace.command.join(" "), size::display(header.local_bytes));

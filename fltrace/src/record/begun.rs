@@ -11,7 +11,7 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitStatus;
 
-use farmem_fltrace_record::format::{HEADER_BYTES, Header, MAGIC, VERSION};
+use farmem_fltrace_record::format::{Checksums, Header, MAGIC, VERSION};
 use farmem_fltrace_record::now_ns;
 use farmem_launch::Error;
 use zerocopy::IntoBytes;
@@ -31,7 +31,7 @@ impl Begun {
     pub fn new(arguments: &Arguments, local_bytes: u64) -> Result<Self, Error> {
         let words =
             arguments.command.iter().flat_map(|word| word.as_bytes().iter().copied().chain([0]));
-        let command: Vec<u8> = words.take(HEADER_BYTES - size_of::<Header>()).collect();
+        let command: Vec<u8> = words.take(Header::CHECKSUMS_OFFSET - size_of::<Header>()).collect();
         let header = Header {
             magic: MAGIC,
             version: VERSION,
@@ -43,7 +43,8 @@ impl Begun {
             ..Header::default()
         };
         let mut page = [header.as_bytes(), &command].concat();
-        page.resize(HEADER_BYTES, 0);
+        page.resize(Header::CHECKSUMS_OFFSET, 0);
+        page.extend(header.checksums(&command).as_bytes());
         let is_output = |word: &OsString| crate::is_same_file(&arguments.output, word.as_ref());
         if arguments.command.iter().any(is_output) {
             return Err(Error::new(
@@ -90,6 +91,9 @@ impl Begun {
         let mut header = Header::default();
         self.file.read_exact_at(header.as_mut_bytes(), 0)?;
         let duration_ns = now_ns() - header.started_ns;
+        let ended = Header { duration_ns, wait_status: status.into_raw(), ..header };
+        let offset = Header::CHECKSUMS_OFFSET + offset_of!(Checksums, ending);
+        self.file.write_all_at(ended.checksums(&[]).ending.as_bytes(), offset as u64)?;
         self.file
             .write_all_at(status.into_raw().as_bytes(), offset_of!(Header, wait_status) as u64)?;
         self.file.write_all_at(duration_ns.as_bytes(), offset_of!(Header, duration_ns) as u64)?;

@@ -139,6 +139,9 @@ fn functions(path: &Path) -> Option<Vec<Function>> {
 
 /// The hints that are compiled into `module`. Each leaves its file and line as two strings.
 pub fn hint_sites(module: &Module) -> Vec<Line> {
+    if module.script.is_some() {
+        return Vec::new();
+    }
     let section = with_elf(&module.path, |elf| {
         Some(elf.section_by_name("farmem_sites")?.data().ok()?.to_vec())
     });

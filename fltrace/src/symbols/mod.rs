@@ -13,7 +13,8 @@ use rustc_hash::FxHashMap;
 pub use self::binary::hint_sites;
 use self::binary::{Binary, Level, State};
 pub use self::origin::Origin;
-use crate::trace::{Address, Line, Module};
+use crate::python;
+use crate::trace::{Address, Line, Module, Script};
 
 /// A function on the stack, which may have been inlined.
 #[derive(Debug)]
@@ -27,6 +28,8 @@ pub struct Frame {
     /// From 1; zero if unknown.
     pub column: u32,
     pub origin: Origin,
+    /// Set in the frames of a Python program.
+    pub script: Option<Script>,
 }
 
 impl Frame {
@@ -40,6 +43,7 @@ impl Frame {
             line: None,
             column: 0,
             origin,
+            script: None,
         }
     }
 }
@@ -72,9 +76,17 @@ impl<'a> Symbols<'a> {
         &self.frames[&address]
     }
 
+    /// An outermost frame for `stack`, if it needs one more than it has.
+    pub fn stand_in(&self, stack: &[Address]) -> Option<Rc<Frame>> {
+        python::stand_in(self.modules, stack).map(Rc::new)
+    }
+
     fn resolve(&mut self, address: Address) -> Vec<Frame> {
         let Some(index) = address.module else { return vec![Frame::named("[generated code]")] };
         let module = &self.modules[index];
+        if let Some(script) = &module.script {
+            return vec![python::frame(address, module, script, self.skipped)];
+        }
         let binary =
             self.binaries.entry(index).or_insert_with(|| Binary::load(module, self.debug_dirs));
         let module_name = file_name(&module.path);
@@ -104,7 +116,7 @@ impl<'a> Symbols<'a> {
                 &function,
                 self.skipped,
             );
-            Frame { address, function, location, line, column, origin }
+            Frame { address, function, location, line, column, origin, script: None }
         };
         levels.into_iter().map(frame).collect()
     }
@@ -131,7 +143,8 @@ impl<'a> Symbols<'a> {
                 }),
             }
         };
-        self.binaries.iter().filter_map(warn).collect()
+        let on_stacks = self.frames.keys().filter_map(|at| Some(&self.modules[at.module?]));
+        self.binaries.iter().filter_map(warn).chain(python::unread(on_stacks)).collect()
     }
 }
 

@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use crate::python;
+
 const RUNTIME_MODULES: [&str; 12] = [
     "libc.so",
     "libc-2",
@@ -66,12 +68,13 @@ impl Origin {
             |mark: &String| in_file(&[mark]) || function.contains(mark) || name.contains(mark);
         let installed =
             name.contains(".so") && starts(&module.to_string_lossy(), &INSTALLED_MODULES);
+        let standard_source = standard_source || python::is_interpreter(module);
         if standard_source || starts(&name, &RUNTIME_MODULES) || skipped.iter().any(skips) {
             Self::Standard
         } else if installed || in_file(&INSTALLED_SOURCES) {
             Self::Dependency
         } else {
-            Self::Application
+            python::origin(module).unwrap_or(Self::Application)
         }
     }
 }

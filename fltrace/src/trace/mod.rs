@@ -1,6 +1,8 @@
 //! A trace in memory. Modules, stacks and hint sites are numbered across all its processes.
 
+mod header;
 mod read;
+mod records;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +20,8 @@ pub struct Trace {
     pub command: Vec<String>,
     pub modules: Vec<Module>,
     pub stacks: Vec<Stack>,
+    #[allow(dead_code)]
+    pub objects: Vec<Object>,
     pub hint_sites: Vec<Line>,
     pub processes: Vec<Process>,
     /// What is missing from the trace, in words for the user.
@@ -25,13 +29,33 @@ pub struct Trace {
     pub truncated: bool,
 }
 
-/// An executable or library as it was during the recording.
+/// An executable or library as it was during the recording, or one expression of a script.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Module {
     pub path: PathBuf,
     pub build_id: Vec<u8>,
     pub file_bytes: u64,
     pub modified_ns: i64,
+    pub script: Option<Script>,
+}
+
+/// Where a Python frame stood in the file of its [`Module`].
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Script {
+    pub function: String,
+    /// From 1; zero if unknown.
+    pub line: u32,
+    /// The expression's first byte in the line, from 1, and the one after its last; zero if unknown.
+    pub columns: (u16, u16),
+}
+
+/// A block that the program allocated.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Object {
+    pub address: u64,
+    pub bytes: u64,
+    /// The call that allocated it, as an index into [`Trace::stacks`].
+    pub stack: Option<usize>,
 }
 
 /// An instruction.
@@ -81,6 +105,11 @@ pub struct Fault {
     pub stride: i16,
     /// Whether runahead would have fetched the page beforehand.
     pub foreseen: bool,
+    /// How long the thread waited for the page, without the recorder's own time; zero if unknown.
+    pub stalled_ns: u32,
+    /// An index into [`Trace::objects`].
+    #[allow(dead_code)]
+    pub object: Option<usize>,
 }
 
 impl Fault {
@@ -153,6 +182,8 @@ impl Fault {
             ahead: 0,
             stride: 0,
             foreseen: false,
+            stalled_ns: 0,
+            object: None,
         }
     }
 }

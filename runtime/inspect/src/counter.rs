@@ -44,6 +44,12 @@ impl Counter {
     /// The registers at the newest fault, if that was on the page of `address` and has not been
     /// taken before. A fault inside a system call leaves none.
     pub fn registers(&mut self, address: u64) -> Option<Registers> {
+        let (touched, registers) = self.newest()?;
+        ((touched ^ address) < PAGE_BYTES as u64).then_some(registers)
+    }
+
+    /// The address of the newest fault and the registers at it, unless they have been taken before.
+    pub fn newest(&mut self) -> Option<(u64, Registers)> {
         // SAFETY: the head is an aligned word of the first page, and this load does not write.
         let head = unsafe { AtomicUsize::from_ptr((self.ring + HEAD_OFFSET) as *mut usize) };
         let head = head.load(Ordering::Relaxed);
@@ -59,14 +65,14 @@ impl Counter {
         });
         let [header, touched, _abi, ax, bx, cx, dx, si, di, bp, sp, ip, flags, high @ ..] = sample;
         let low = [ax, cx, dx, bx, sp, bp, si, di];
-        let same_page = (touched ^ address) < PAGE_BYTES as u64;
-        (header & 0xffff_ffff == RECORD_SAMPLE && same_page).then(|| Registers {
+        let registers = Registers {
             ip,
             general: std::array::from_fn(|at| Some([low, high][at / 8][at % 8])),
             flags: u16::try_from(flags & 0xffff).unwrap_or(0),
             known_flags: u16::MAX,
             ..Registers::default()
-        })
+        };
+        (header & 0xffff_ffff == RECORD_SAMPLE).then_some((touched, registers))
     }
 }
 

@@ -1,7 +1,7 @@
 //! How the pager tells the rest of farmem what happens.
 
 use farmem_hints::abi::Hint;
-use farmem_pages::{PAGE_BYTES, Page};
+use farmem_pages::{PAGE_BYTES, Page, Run};
 use std::fmt::Display;
 
 /// Why an access trapped.
@@ -53,6 +53,9 @@ pub trait Observer: Sync {
 
     /// On a pager's thread, before the fault is resolved.
     fn trapped(&self, _fault: &Trapped, _memory: &mut dyn Peek) {}
+
+    /// The threads that have trapped in `run` are about to be woken.
+    fn resolved(&self, _run: Run) {}
 
     /// On the program's thread, for each miss that a hint catches.
     fn hint_missed(&self, _hint: &Hint) {}

@@ -40,6 +40,10 @@ impl Observer for Events {
         recording::trapped(fault, memory);
     }
 
+    fn resolved(&self, run: farmem_pages::Run) {
+        recording::resolved(run);
+    }
+
     fn hint_missed(&self, hint: &Hint) {
         recording::hint_missed(hint);
     }

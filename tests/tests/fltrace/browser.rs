@@ -3,32 +3,11 @@
 use std::fs;
 use std::path::Path;
 
-use farmem_tests::{Compile, Recording, Run};
+use farmem_tests::{Compile, Recording, Run, repository};
 
 use crate::{recorded, source};
 
 const MARKUP: &str = r#"</pre></script>]]><img src=x onerror="document.title='ran'">&amp;"#;
-/// Clicks as a user would, and leaves what it saw in the title.
-const PROBE: &str = r##"<script>
-const column = () => [...document.querySelectorAll("#sites tbody tr")].map((row) => +row.cells[2].dataset.key);
-const before = column();
-const heading = document.querySelectorAll("#sites th")[2];
-heading.click();
-heading.click();
-const frame = [...document.querySelectorAll(".frame")].find((each) => each.textContent.startsWith("play_round"));
-const width = () => frame.querySelector("rect").getBoundingClientRect().width / document.querySelector("#flame").clientWidth;
-const narrow = width();
-frame.dispatchEvent(new Event("click"));
-document.title = JSON.stringify({
-  sorted: before.length > 4 && `${column()}` === `${before.reverse()}`,
-  zoomed: narrow > 0.01 && narrow < 0.6 && width() > 0.99,
-  injected: document.querySelectorAll("img, i").length,
-  excerpt: [...document.querySelectorAll("mark")].some((line) => line.textContent.includes("/script>]]><img")),
-  bars: document.querySelectorAll("#timeline .bar").length > 10 && document.querySelectorAll("#budgets .bar").length > 3,
-  requests: performance.getEntriesByType("resource").length,
-});
-</script>"##;
-
 fn hostile_recording() -> Recording {
     let directory = farmem_tests::tempdir().unwrap();
     let text = fs::read_to_string(source("fltrace_planted.c"))
@@ -68,18 +47,33 @@ fn rendered(page: &Path) -> String {
     run.arg(page).output().assert_success().text()
 }
 
+/// Runs a function of `probe.js` in the page. It acts as a user would, and leaves the names of
+/// the checks that failed in the title.
+#[track_caller]
+fn assert_probed(page: &Path, function: &str) {
+    let probe = fs::read_to_string(repository().join("fltrace/assets/probe.js")).unwrap();
+    let text = fs::read_to_string(page).unwrap();
+    fs::write(page, format!("{text}<script>{{{probe}\nprobe({function})}}</script>")).unwrap();
+    let document = rendered(page);
+    let title = document.split_once("<title>").and_then(|(_, rest)| rest.split('<').next());
+    assert_eq!(title, Some("passed"));
+}
+
+#[test]
+fn the_page_searches_inverts_selects_and_folds() {
+    let recording = Recording::default();
+    let run = recording.record("8M", &[], "/usr/bin/python3").arg(source("fltrace_script.py"));
+    run.output().assert_success();
+    let page = recording.directory.path().join("page.html");
+    recording.read(&["html", "-o", page.to_str().unwrap()]).assert_success();
+    assert_probed(&page, "explore");
+}
+
 #[test]
 fn the_page_and_the_graph_work_and_keep_markup_as_text() {
     let recording = hostile_recording();
     let page = recording.directory.path().join("page.html");
-    fs::write(&page, fs::read_to_string(&page).unwrap() + PROBE).unwrap();
-    let document = rendered(&page);
-    let expected =
-        r#"{"sorted":true,"zoomed":true,"injected":0,"excerpt":true,"bars":true,"requests":0}"#;
-    assert_eq!(
-        document.split_once("<title>").and_then(|(_, rest)| rest.split('<').next()),
-        Some(expected)
-    );
+    assert_probed(&page, "markup");
 
     let graph = rendered(&recording.directory.path().join("graph.svg"));
     assert!(!graph.contains("parsererror") && !graph.contains("<i>"), "{graph}");

@@ -76,6 +76,9 @@ fn the_program_keeps_its_streams_and_status() {
     for command in ["flamegraph", "html", "dump"] {
         recording.read(&[command]).assert_success();
     }
+    for format in ["pprof", "firefox"] {
+        recording.read(&["export", "--format", format]).assert_success();
+    }
 }
 
 #[test]

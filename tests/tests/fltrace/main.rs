@@ -3,8 +3,10 @@
 mod browser;
 mod coroutines;
 mod endings;
+mod export;
 mod hints;
 mod planted;
+mod python;
 mod stacks;
 mod symbols;
 mod unprivileged;

@@ -12,6 +12,7 @@ use std::os::unix::fs::MetadataExt;
 
 use rustc_hash::FxHashMap;
 
+use super::exports::Exports;
 use super::image::Image;
 use super::maps::Line;
 use super::memory::Memory;
@@ -96,6 +97,12 @@ impl Code {
         for (module, tail) in self.untold.drain(..) {
             writer.append(&module, &[&tail]);
         }
+    }
+
+    /// The dynamic symbols of the module with this number.
+    pub fn exports(&self, module: u32) -> Option<Exports<'_>> {
+        let loaded = self.loaded.iter().find(|loaded| u32::from(loaded.image.number) == module)?;
+        loaded.image.exports(&self.memory)
     }
 
     /// Whether `address` was in a module at the last scan.
@@ -201,7 +208,7 @@ impl Code {
     }
 
     fn load(&mut self, line: &Line, header_address: u64) -> Option<Loaded> {
-        let number = self.numbers_used.checked_add(1)?;
+        let number = Some(self.numbers_used + 1).filter(|&number| number != Frame::SCRIPT)?;
         let image =
             Image::read(&self.memory, number, header_address, line.range.clone(), line.offset)?;
         self.numbers_used = number;

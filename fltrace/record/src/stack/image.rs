@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use zerocopy::FromBytes;
 
+use super::exports::Exports;
 use super::memory::Memory;
 use super::rule::UnwindTables;
 use crate::format::Frame;
@@ -11,6 +12,7 @@ use crate::format::Frame;
 /// The ELF header, the program headers and, with every common linker, the build id.
 const FINGERPRINT_BYTES: usize = 1024;
 const MAX_NOTE_BYTES: u64 = 4096;
+const MAX_DYNAMIC_BYTES: u64 = 64 << 10;
 const MAX_TABLE_BYTES: u64 = 256 << 20;
 const NOTE_BUILD_ID: u32 = 3;
 
@@ -95,6 +97,13 @@ impl Image {
             )?;
             find_build_id(&notes, if segment.alignment == 8 { 8 } else { 4 }).map(<[u8]>::to_vec)
         })
+    }
+
+    pub fn exports<'a>(&self, memory: &'a Memory) -> Option<Exports<'a>> {
+        let dynamic = self.segments.iter().find(|segment| segment.kind == libc::PT_DYNAMIC)?;
+        let start = self.bias.wrapping_add(dynamic.address);
+        let entries = memory.copy(start, dynamic.file_bytes.min(MAX_DYNAMIC_BYTES))?;
+        Exports::new(memory, &entries, self.bias)
     }
 
     pub fn tables(&mut self, memory: &Memory) -> Option<&UnwindTables> {

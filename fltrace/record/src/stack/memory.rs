@@ -25,6 +25,11 @@ impl Memory {
         Self { file: File::open("/proc/self/mem").ok() }
     }
 
+    /// Whether `read` fails on a far page, and so may be tried on any address.
+    pub fn never_waits(&self) -> bool {
+        self.file.is_some()
+    }
+
     /// Reads memory that the pager does not manage, such as code.
     pub fn read(&self, address: u64, bytes: &mut [u8]) -> Option<()> {
         if let Some(file) = &self.file {
@@ -62,7 +67,7 @@ impl<'a> StackView<'a> {
         let offset = usize::try_from(address).ok()? % PAGE_BYTES;
         let start = address - offset as u64;
         if self.loaded != Some(start) {
-            let cannot_wait = memory.file.is_some() || !self.far.manages(start);
+            let cannot_wait = memory.never_waits() || !self.far.manages(start);
             let read = |page: &mut [u8]| cannot_wait && memory.read(start, page).is_some();
             // A page that was on its way in cannot be peeked at, but has arrived by then.
             let found = read(&mut self.page)

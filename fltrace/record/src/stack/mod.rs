@@ -3,9 +3,11 @@
 //! Runs on the pager's thread. It takes no lock of the program's, and never touches its memory.
 
 mod code;
+mod exports;
 mod image;
 mod maps;
 mod memory;
+mod python;
 mod recover;
 mod registers;
 mod rule;
@@ -16,6 +18,7 @@ pub use memory::FarPages;
 
 use self::code::Code;
 use self::memory::StackView;
+use self::python::Python;
 use self::recover::Searches;
 use self::registers::Threads;
 use self::walk::{Cursor, Step, Walk};
@@ -30,6 +33,8 @@ const MAX_FRAMES: usize = 256;
 pub struct Capture {
     /// Innermost first. Empty if the thread's registers were not to be had.
     pub frames: Vec<Frame>,
+    /// The stack pointer in each native frame.
+    stack_pointers: Vec<u64>,
     /// Whether the last frame is the outermost.
     pub whole: bool,
     pub system_call: Option<i16>,
@@ -40,6 +45,7 @@ pub struct Unwinder {
     code: Code,
     decoder: Decoder,
     searches: Searches,
+    python: Python,
     /// The generation of `code` that `decoder` and `searches` are about.
     generation: u16,
 }
@@ -53,12 +59,14 @@ impl Unwinder {
             code,
             decoder: Decoder::default(),
             searches: Searches::default(),
+            python: Python::default(),
             generation,
         }
     }
 
     pub fn write_new_modules(&mut self, writer: &mut Writer) {
         self.code.write_new_modules(writer);
+        self.python.write_new_lines(writer);
     }
 
     /// Replaces `capture` by the stack of `thread`, which waits for the page at `address`.
@@ -72,20 +80,37 @@ impl Unwinder {
     ) {
         let registers = self.threads.registers(thread, address, now_ns);
         capture.frames.clear();
+        capture.stack_pointers.clear();
         capture.system_call = registers.and_then(|registers| registers.system_call);
         capture.whole = registers.is_some_and(|registers| {
             self.code.begin_fault(now_ns);
             let first =
                 Cursor { pc: registers.pc, sp: registers.sp, bp: registers.bp, returning: false };
-            self.unwind(first, far, &mut capture.frames)
+            self.unwind(first, far, capture)
         });
+        let (code, decoder) = (&mut self.code, &mut self.decoder);
+        self.python.add_frames(
+            thread,
+            &mut Walk { code, decoder, stack: StackView::new(far) },
+            capture,
+        );
+    }
+
+    /// Replaces `capture` by the calls that return to `callers`.
+    pub fn locate(&mut self, callers: &[u64], now_ns: u64, capture: &mut Capture) {
+        self.code.begin_fault(now_ns);
+        let frames =
+            callers.iter().map_while(|&pc| Some(self.code.place(pc.checked_sub(1)?)?.frame));
+        capture.frames.clear();
+        capture.frames.extend(frames.take(MAX_FRAMES));
+        (capture.whole, capture.system_call) = (false, None);
     }
 
     fn unwind(
         &mut self,
         mut cursor: Cursor,
         far: &mut dyn FarPages,
-        frames: &mut Vec<Frame>,
+        Capture { frames, stack_pointers, .. }: &mut Capture,
     ) -> bool {
         let mut walk =
             Walk { code: &mut self.code, decoder: &mut self.decoder, stack: StackView::new(far) };
@@ -96,6 +121,7 @@ impl Unwinder {
                 (*walk.decoder, self.searches) = Default::default();
             }
             frames.push(place.frame);
+            stack_pointers.push(cursor.sp);
             let caller = match walk.step(cursor, &place.rule) {
                 Step::To(caller) => Some(caller),
                 Step::NeedsBp => self.searches.recover(&mut walk, cursor, &place.rule),

@@ -7,12 +7,9 @@ use std::ffi::CString;
 use std::fs::File;
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
+use farmem_inspect::counter::Counter;
 use rustc_hash::FxHashMap;
-
-use crate::format::PAGE_BYTES;
-use crate::mapping::Mapping;
 
 /// Each takes a descriptor and two locked pages. Further threads cost an `open` a fault.
 const MAX_WATCHED: usize = 256;
@@ -37,7 +34,7 @@ pub struct Threads {
 
 struct Thread {
     status: Option<File>,
-    samples: Option<Samples>,
+    counter: Option<Counter>,
     faulted_ns: u64,
 }
 
@@ -55,7 +52,7 @@ impl Threads {
     pub fn registers(&mut self, thread: u32, address: u64, now_ns: u64) -> Option<Registers> {
         if let Some(known) = self.watched.get_mut(&thread) {
             known.faulted_ns = now_ns;
-            let sampled = known.samples.as_mut().and_then(|samples| samples.newest(address));
+            let sampled = known.counter.as_mut().and_then(|counter| sampled(counter, address));
             if let Some(registers) = sampled.or_else(|| read_status(known.status.as_ref()?)) {
                 return Some(registers);
             }
@@ -65,8 +62,9 @@ impl Threads {
         let status = self.open_status(thread);
         let registers = status.as_ref().and_then(read_status);
         if self.make_room(now_ns) {
-            let samples = if self.use_perf { Samples::open(thread) } else { None };
-            self.watched.insert(thread, Thread { status, samples, faulted_ns: now_ns });
+            let may_count = self.use_perf && !may_be_filtered();
+            let counter = may_count.then(|| Counter::open(thread).ok()).flatten();
+            self.watched.insert(thread, Thread { status, counter, faulted_ns: now_ns });
         }
         registers
     }
@@ -108,61 +106,10 @@ fn parse_status(line: &str) -> Option<Registers> {
     Some(Registers { pc: last()?, sp: last()?, bp: None, system_call })
 }
 
-/// A ring that the kernel fills backwards, so that its head is always the newest sample.
-struct Samples {
-    ring: Mapping,
-    seen_head: usize,
-}
-
-impl Samples {
-    const HEAD_OFFSET: usize = 1024;
-    const RECORD_SAMPLE: u64 = 9;
-
-    fn open(thread: u32) -> Option<Self> {
-        if may_be_filtered() {
-            return None;
-        }
-        // `struct perf_event_attr` in its third version, as words.
-        let mut attributes = [0u64; 12];
-        attributes[0] = 1 | (size_of_val(&attributes) as u64) << 32; // a software event
-        attributes[1] = 2; // page faults
-        attributes[2] = 1; // every one
-        attributes[3] = 1 << 3 | 1 << 12; // with the address and the user's registers
-        attributes[5] = 1 << 5 | 1 << 6 | 1 << 27; // not the kernel's or hypervisor's; backwards
-        attributes[10] = 0b111 << 6; // rbp, rsp, rip
-        const CLOSE_ON_EXEC: usize = 8;
-        let args =
-            [attributes.as_ptr() as usize, thread as usize, usize::MAX, usize::MAX, CLOSE_ON_EXEC];
-        // SAFETY: the attributes are as long as they say, and a result that is no error is a new descriptor.
-        let event =
-            unsafe { farmem_sys::call_for_descriptor(libc::SYS_perf_event_open, args) }.ok()?;
-        // The mapping keeps the event alive. Being read-only, it is overwritten when full.
-        let ring = Mapping::new(event.as_raw_fd(), 0, 2 * PAGE_BYTES, libc::PROT_READ).ok()?;
-        Some(Self { ring, seen_head: 0 })
-    }
-
-    /// The newest sample, if it has not been taken before and is of a fault on `address`.
-    fn newest(&mut self, address: u64) -> Option<Registers> {
-        // SAFETY: the head is an aligned word of the first page, and this load does not write.
-        let head = unsafe { AtomicUsize::from_ptr(self.ring.at(Self::HEAD_OFFSET)) }
-            .load(Ordering::Relaxed);
-        // Acquire: pairs with the barrier that the kernel puts before it moves the head.
-        std::sync::atomic::fence(Ordering::Acquire);
-        if head == std::mem::replace(&mut self.seen_head, head) {
-            return None;
-        }
-        let [header, touched, _abi, bp, sp, pc] = std::array::from_fn(|index| {
-            let word = self.ring.at::<u64>(PAGE_BYTES + head.wrapping_add(8 * index) % PAGE_BYTES);
-            // SAFETY: records are aligned, and the word is inside the ring.
-            unsafe { word.read_volatile() }
-        });
-        (header & 0xffff_ffff == Self::RECORD_SAMPLE && touched == address).then_some(Registers {
-            pc,
-            sp,
-            bp: Some(bp),
-            system_call: None,
-        })
-    }
+fn sampled(counter: &mut Counter, address: u64) -> Option<Registers> {
+    let (touched, all) = counter.newest()?;
+    let [_, _, _, _, sp, bp, ..] = all.general;
+    (touched == address).then_some(Registers { pc: all.ip, sp: sp?, bp, system_call: None })
 }
 
 /// A seccomp filter may answer `perf_event_open` by killing the program.

@@ -1,5 +1,6 @@
 //! The little that the unwinder must read out of machine code.
 
+use iced_x86::{DecoderOptions, Instruction, Mnemonic, Register};
 use rustc_hash::FxHashMap;
 
 use super::memory::Memory;
@@ -38,36 +39,32 @@ impl Decoder {
     }
 }
 
-fn call_ending(code: [u8; 8], end: u64) -> Option<Call> {
-    if let [_, _, _, 0xe8, distance @ ..] = code {
-        return Some(Call::To(end.wrapping_add_signed(i32::from_le_bytes(distance).into())));
-    }
-    (0..7)
-        .any(|start| indirect_call_length(&code[start..]) == Some(8 - start))
-        .then_some(Call::Indirect)
+fn instructions(code: &[u8], address: u64) -> impl Iterator<Item = Instruction> {
+    iced_x86::Decoder::with_ip(64, code, address, DecoderOptions::NONE).into_iter()
 }
 
-/// The length of `call r/m64`, which is the opcode FF with 2 in the middle of the next byte.
-fn indirect_call_length(code: &[u8]) -> Option<usize> {
-    let [0xff, operand, rest @ ..] = code else { return None };
-    let (mode, base) = (operand >> 6, operand & 7);
-    let indexed = mode != 3 && base == 4;
-    let displacement = match mode {
-        0 if base == 5 || (indexed && rest.first()? & 7 == 5) => 4,
-        1 => 1,
-        2 => 4,
-        _ => 0,
-    };
-    (operand >> 3 & 7 == 2).then_some(2 + usize::from(indexed) + displacement)
+/// Code cannot be decoded backwards, so each start is tried. A direct call is the likeliest.
+fn call_ending(code: [u8; 8], end: u64) -> Option<Call> {
+    [5, 2, 3, 4, 6, 7, 8].into_iter().find_map(|length| {
+        let call = instructions(&code[8 - length..], end - length as u64).next()?;
+        match (call.len() == length, call.is_call_near()) {
+            (true, true) => Some(Call::To(call.near_branch_target())),
+            (true, false) => call.is_call_near_indirect().then_some(Call::Indirect),
+            (false, _) => None,
+        }
+    })
 }
 
 /// Sums the first `sub rsp`, and those that follow it while each is a page-sized stack probe.
 fn reserved_bytes(code: &[u8]) -> u64 {
-    let steps = code.windows(7).filter_map(|window| match *window {
-        [0x48, 0x83, 0xec, bytes, ..] => Some(u32::from(bytes)),
-        [0x48, 0x83, 0xc4, 0x80, ..] => Some(128),
-        [0x48, 0x81, 0xec, a, b, c, d] => Some(u32::from_le_bytes([a, b, c, d])),
-        _ => None,
+    let steps = instructions(code, 0).filter_map(|it| {
+        let bytes = (it.op0_register() == Register::RSP).then(|| it.try_immediate(1).ok())??;
+        match it.mnemonic() {
+            Mnemonic::Sub => u32::try_from(bytes).ok(),
+            // Adding -128 is shorter than subtracting 128.
+            Mnemonic::Add => u32::try_from(bytes.wrapping_neg()).ok(),
+            _ => None,
+        }
     });
     let mut total = 0;
     for step in steps {

@@ -154,6 +154,7 @@ impl Worker {
         let latency = scope.kernel.now().saturating_duration_since(trapped_at);
         self.pager.config.status.record_latency_ns(nanoseconds(latency));
         self.installs.stalled += latency;
+        self.pager.config.observer.resolved(run);
         self.installs.wakes.push(run.extent());
     }
 
