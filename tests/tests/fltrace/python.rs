@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use farmem_tests::{Recording, skip, target_dir};
+use farmem_tests::{Recording, binary, skip};
 
 use crate::{chain, dumped, number, site, source};
 
@@ -52,8 +52,10 @@ fn the_systems_python_gets_its_lines_without_perf() {
 
 #[test]
 fn every_current_cpython_gets_its_lines() {
-    let directory = std::env::var_os("FARMEM_TEST_PYTHONS")
-        .map_or_else(|| target_dir().join("pythons"), PathBuf::from);
+    let directory = std::env::var_os("FARMEM_TEST_PYTHONS").map_or_else(
+        || binary("fltrace").ancestors().nth(2).unwrap().join("pythons"),
+        PathBuf::from,
+    );
     for version in VERSIONS {
         match directory.join(version).join("bin/python3") {
             python if python.exists() => check(&python, &[]),
