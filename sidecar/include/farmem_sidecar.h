@@ -85,6 +85,9 @@ int farmem_far_write_item(farmem_far *far, const void *key, size_t key_size,
 int farmem_far_read_item(farmem_far *far, const void *key, size_t key_size,
                          farmem_address address, void *buffer, size_t size,
                          farmem_request **request);
+/* The same, but it waits. For a miss that has nothing to be batched with: it spares the sidecar. */
+int farmem_far_fetch_item(farmem_far *far, const void *key, size_t key_size,
+                          farmem_address address, void *buffer, size_t size);
 /* The key was changed in the cache or deleted: its far copy is never returned again. */
 void farmem_far_forget_item(farmem_far *far, const void *key, size_t key_size);
 /* The key has left the cache unchanged. */

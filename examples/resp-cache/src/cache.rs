@@ -3,6 +3,7 @@
 //! A value gets its far place when it is set. So a full server refuses that one write, and an
 //! eviction never lacks room.
 
+use crate::batch::Batch;
 use crate::heap::{Heap, footprint};
 use crate::leap::Leap;
 use farmem_sidecar::{Address, Consumer, FarMemory, Result};
@@ -37,6 +38,7 @@ struct Counters {
     misses: u64,
     from_zone: u64,
     from_guess: u64,
+    from_batch: u64,
 }
 
 /// A map from keys to values, most of which are far.
@@ -44,6 +46,7 @@ pub struct Cache {
     far: FarMemory,
     zone: Consumer,
     leap: Option<Leap>,
+    pub(crate) batch: Batch,
     heap: Heap,
     hasher: RandomState,
     index: HashTable<usize>,
@@ -61,6 +64,7 @@ impl Cache {
             zone: far.consumer(),
             far,
             leap: leap.then(Leap::default),
+            batch: Batch::default(),
             heap: Heap::default(),
             hasher: RandomState::new(),
             index: HashTable::new(),
@@ -97,29 +101,48 @@ impl Cache {
             self.entries[id].referenced = true;
         } else {
             self.counters.misses += 1;
-            let Entry { address, length, .. } = self.entries[id];
-            let value = self.fetch(key, address, length)?;
-            self.make_room(length)?;
+            let value = self.fetch(key, id)?;
+            self.make_room(value.len())?;
             self.admit(id, value);
         }
         Ok(self.entries[id].value.as_deref())
     }
 
+    /// How many values have been read.
+    pub(crate) fn reads(&self) -> u64 {
+        self.counters.hits + self.counters.misses
+    }
+
+    /// Starts to read the value of `key`, if it is far, for a request that has yet to run.
+    pub(crate) fn start_read(&mut self, key: &[u8]) {
+        if let Some(id) = self.find(key).filter(|&id| self.entries[id].value.is_none()) {
+            self.batch.start(&self.far, id, self.entries[id].address, self.entries[id].length);
+        }
+    }
+
     /// Tries the Loading Zone, and then waits for a read.
-    fn fetch(&mut self, key: &[u8], address: Address, length: usize) -> Result<Box<[u8]>> {
+    fn fetch(&mut self, key: &[u8], id: usize) -> Result<Box<[u8]>> {
+        let Entry { address, length, .. } = self.entries[id];
+        if let Some(started) = self.batch.take(id) {
+            self.counters.from_batch += 1;
+            return self.far.wait(started).map(Vec::into);
+        }
         let mut value = vec![0; length];
         if self.zone.check_and_return(key, &mut value).is_some() {
             self.counters.from_zone += 1;
             return Ok(value.into());
         }
-        let request = match self.leap.as_mut().and_then(|leap| leap.miss(address, length)) {
+        let Some(leap) = &mut self.leap else {
+            return self.far.fetch_item(key, address, length).map(Vec::into);
+        };
+        let request = match leap.miss(address, length) {
             Some(guessed) => {
                 self.counters.from_guess += 1;
                 guessed
             }
             None => {
                 let request = self.far.read_item(key, address, length)?;
-                self.leap.iter_mut().for_each(|leap| leap.guess(&self.far, address, length));
+                leap.guess(&self.far, address, length);
                 request
             }
         };
@@ -209,6 +232,7 @@ impl Cache {
 
     /// Drops both copies of a value that is being replaced or deleted.
     fn discard_value(&mut self, id: usize) {
+        self.batch.take(id);
         let entry = &mut self.entries[id];
         self.cached_bytes -= entry.value.take().map_or(0, |value| value.len());
         if !entry.dirty {
@@ -248,6 +272,11 @@ impl Cache {
             self.clock.pop_front();
         }
         Ok(())
+    }
+
+    /// The misses whose reads were started before their requests ran.
+    pub(crate) fn batched_misses(&self) -> u64 {
+        self.counters.from_batch
     }
 
     /// Named figures, for `INFO`.

@@ -60,8 +60,12 @@ fn run(name: &[u8], arguments: &[&[u8]], cache: &mut Cache, output: &mut Vec<u8>
         (b"PING" | b"ECHO", [message]) => bulk(output, Some(message)),
         (b"DBSIZE", []) => header(output, b':', cache.keys()),
         (b"INFO", _) => {
-            let lines = cache.statistics().map(|(name, value)| format!("{name}:{value}\r\n"));
-            bulk(output, Some(format!("# Cache\r\n{}", lines.concat()).as_bytes()));
+            let lines = cache
+                .statistics()
+                .into_iter()
+                .chain([("batched_misses", cache.batched_misses())])
+                .map(|(name, value)| format!("{name}:{value}\r\n"));
+            bulk(output, Some(format!("# Cache\r\n{}", lines.collect::<String>()).as_bytes()));
         }
         // What redis-benchmark and redis-cli ask before they begin.
         (b"CONFIG", [get, setting]) if get.eq_ignore_ascii_case(b"GET") => {

@@ -5,8 +5,10 @@
 
 #![forbid(unsafe_code)]
 
+mod batch;
 mod cache;
 pub mod commands;
+mod connection;
 mod heap;
 mod leap;
 pub mod request;
@@ -14,5 +16,5 @@ mod server;
 mod settings;
 
 pub use cache::Cache;
-pub use server::{Protocol, Step};
+pub use connection::{Protocol, Step};
 pub use settings::Settings;

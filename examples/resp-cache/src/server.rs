@@ -5,130 +5,28 @@
 //! the sidecar and one round trip serve them all. Without a sidecar nothing has to wait.
 
 use crate::Cache;
+use crate::connection::{Connection, MAX_UNSENT_BYTES, Protocol, State};
 use farmem_sidecar::Mark;
+use farmem_sidecar::parser::RequestParser;
 use hashbrown::HashMap;
-use mio::net::{TcpListener, TcpStream};
+use mio::net::TcpListener;
 use mio::{Events, Interest, Poll, Token};
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Write};
 use std::time::Duration;
 
 const LISTENER: Token = Token(0);
 const READ_BYTES: usize = 64 << 10;
-/// A client with this many reply bytes unread has no more requests run until it reads some.
-const MAX_UNSENT_BYTES: usize = 256 << 20;
-/// Its requests are still received, up to this many bytes, since it may send all before it reads.
+/// The requests of a client that reads no replies are still received, up to this many bytes, since it may send all before it reads.
 const MAX_HELD_BYTES: usize = 1 << 30;
-/// Buffers shrink to this once they are empty.
-const KEPT_BYTES: usize = 1 << 20;
 /// After this, requests run whether they were prefetched or not.
 const PREFETCH_TIMEOUT: Duration = Duration::from_secs(1);
 /// How soon to try again when there was no descriptor for a new client.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// Runs the first request in the input, and appends its reply to the output.
-pub type Protocol = fn(input: &[u8], &mut Cache, output: &mut Vec<u8>) -> Step;
-
-/// What came of running a request.
-pub enum Step {
-    /// It took this many bytes.
-    Done(usize),
-    /// Its end has not arrived.
-    Incomplete,
-    /// The connection ends after the replies so far.
-    Close,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Reading,
-    /// In the queue.
-    Queued,
-    /// Has requests to run, and too many replies unsent.
-    Throttled,
-    Closing,
-}
-
-struct Connection {
-    stream: TcpStream,
-    state: State,
-    /// Whether the socket may have bytes that no further event will announce.
-    readable: bool,
-    hung_up: bool,
-    input: Vec<u8>,
-    /// How much of the input has run.
-    used: usize,
-    output: Vec<u8>,
-    sent: usize,
-}
-
-impl Connection {
-    fn new(stream: TcpStream) -> Self {
-        let (state, input, output) = (State::Reading, Vec::new(), Vec::new());
-        Self { stream, state, readable: false, hung_up: false, input, used: 0, output, sent: 0 }
-    }
-
-    fn held(&self) -> usize {
-        self.input.len() - self.used
-    }
-
-    fn unsent(&self) -> usize {
-        self.output.len() - self.sent
-    }
-
-    fn send(&mut self) -> io::Result<()> {
-        while self.unsent() > 0 {
-            match self.stream.write(&self.output[self.sent..]) {
-                Ok(count) => self.sent += count,
-                Err(error) if error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
-            }
-        }
-        if self.sent >= self.unsent() {
-            self.output.drain(..std::mem::take(&mut self.sent));
-            if self.output.is_empty() {
-                self.output.shrink_to(KEPT_BYTES);
-            }
-        }
-        Ok(())
-    }
-
-    fn receive<'a>(&mut self, buffer: &'a mut [u8]) -> &'a [u8] {
-        let count = match self.stream.read(buffer) {
-            Ok(count @ 1..) => count,
-            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-            // The end is met again once the requests in hand have run.
-            _ if self.state == State::Throttled => return &[],
-            _ => {
-                self.state = State::Closing;
-                0
-            }
-        };
-        self.readable = count == buffer.len() || (count > 0 && self.hung_up);
-        self.input.extend_from_slice(&buffer[..count]);
-        &buffer[..count]
-    }
-
-    fn execute(&mut self, cache: &mut Cache, protocol: Protocol) {
-        self.state = loop {
-            if self.unsent() >= MAX_UNSENT_BYTES {
-                break State::Throttled;
-            }
-            match protocol(&self.input[self.used..], cache, &mut self.output) {
-                Step::Done(count) => self.used += count,
-                Step::Incomplete => break State::Reading,
-                Step::Close => break State::Closing,
-            }
-        };
-        if self.used >= self.held() {
-            self.input.drain(..std::mem::take(&mut self.used));
-        }
-        if self.input.is_empty() {
-            self.input.shrink_to(KEPT_BYTES);
-        }
-    }
-}
+/// Makes the parser of a connection.
+pub type NewParser = Box<dyn Fn() -> Box<dyn RequestParser>>;
 
 struct Server {
     poll: Poll,
@@ -143,13 +41,15 @@ struct Server {
     buffer: Vec<u8>,
     cache: Cache,
     protocol: Protocol,
+    new_parser: Option<NewParser>,
 }
 
-/// Serves clients for good.
+/// Serves clients for good. With `new_parser`, it starts the reads of requests itself.
 pub fn run(
     listener: std::net::TcpListener,
     cache: Cache,
     protocol: Protocol,
+    new_parser: Option<NewParser>,
 ) -> io::Result<Infallible> {
     listener.set_nonblocking(true)?;
     let (poll, mut listener) = (Poll::new()?, TcpListener::from_std(listener));
@@ -165,14 +65,16 @@ pub fn run(
         buffer: vec![0; READ_BYTES],
         cache,
         protocol,
+        new_parser,
     };
     let mut events = Events::with_capacity(1024);
     let mut had_sidecar = server.has_sidecar();
     loop {
         server.await_events(&mut events)?;
         server.accept();
+        let is_alone = had_sidecar && server.due.len() == 1 && server.queue.is_empty();
         for token in std::mem::take(&mut server.due) {
-            server.attend(token);
+            server.attend(token, is_alone);
         }
         server.run_prefetched();
         if had_sidecar && !server.has_sidecar() {
@@ -216,26 +118,32 @@ impl Server {
             let (token, both) = (Token(self.last_token), Interest::READABLE | Interest::WRITABLE);
             let registered = self.poll.registry().register(&mut stream, token, both);
             if registered.and_then(|()| stream.set_nodelay(true)).is_ok() {
-                self.connections.insert(token, Connection::new(stream));
+                let parser = self.new_parser.as_ref().map(|new| new());
+                self.connections.insert(token, Connection::new(stream, parser));
             }
         }
     }
 
     /// Sends replies, and mirrors and queues the connection's next bytes.
-    fn attend(&mut self, token: Token) {
+    fn attend(&mut self, token: Token, is_alone: bool) {
         let Some(connection) = self.connections.get_mut(&token) else { return };
-        let (far, number) = (self.cache.far(), token.0 as u64);
+        let (cache, number) = (&mut self.cache, token.0 as u64);
         let broken = connection.send().is_err();
         let mark = match connection.state {
             State::Reading if connection.readable => {
                 let bytes = connection.receive(&mut self.buffer);
-                (!bytes.is_empty()).then(|| far.mirror(number, bytes))
+                (!bytes.is_empty()).then(|| {
+                    let rest = connection.run_if_lone(bytes, is_alone, cache, self.protocol);
+                    connection.start_reads(rest, cache);
+                    cache.far().mirror(number, rest)
+                })
             }
             State::Throttled if connection.unsent() < MAX_UNSENT_BYTES => Some(Mark::default()),
             State::Throttled if connection.readable && connection.held() < MAX_HELD_BYTES => {
                 let bytes = connection.receive(&mut self.buffer);
                 if !bytes.is_empty() {
-                    far.mirror(number, bytes);
+                    connection.start_reads(bytes, cache);
+                    cache.far().mirror(number, bytes);
                     self.due.push(token);
                 }
                 None
@@ -244,7 +152,7 @@ impl Server {
         };
         if broken || (connection.state == State::Closing && connection.unsent() == 0) {
             self.connections.remove(&token);
-            far.close_connection(number);
+            cache.far().close_connection(number);
         } else if let Some(mark) = mark {
             connection.state = State::Queued;
             self.queue.push_back((token, mark));
@@ -270,6 +178,7 @@ impl Server {
         // A failed store is reported to each client whose request needs it.
         let _ = self.cache.make_room(0);
         if self.queue.is_empty() {
+            self.cache.batch.clear();
             let _ = self.cache.far().flush();
         }
     }

@@ -18,9 +18,12 @@ pub struct Settings {
     /// Local memory for values, such as 64M
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     cache: usize,
-    /// Where far memory is [default: an embedded store on this machine]
+    /// Where far memory is; repeat it for a pool [default: an embedded store on this machine]
     #[arg(long, value_name = "URL")]
-    server: Option<String>,
+    server: Vec<String>,
+    /// How many servers keep a copy of each value
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    replicas: u32,
     /// The secret shared with the memory server
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
@@ -33,6 +36,9 @@ pub struct Settings {
     /// Prefetch by guessing from past misses instead, as a baseline
     #[arg(long, conflicts_with = "sidecar")]
     leap: bool,
+    /// Batch the reads of the requests in hand in the server's own thread instead, as a baseline
+    #[arg(long = "async", conflicts_with_all = ["sidecar", "leap"])]
+    asynchronous: bool,
 }
 
 fn parse_size(text: &str) -> std::result::Result<usize, String> {
@@ -47,8 +53,8 @@ impl Settings {
         parser: fn() -> P,
         protocol: Protocol,
     ) -> Result<Infallible> {
-        let servers = self.server.into_iter().collect();
-        let options = Options { servers, key_file: self.key_file, ..Options::default() };
+        let (servers, replicas, key_file) = (self.server, self.replicas, self.key_file);
+        let options = Options { servers, replicas, key_file, ..Options::default() };
         let options = options.with_environment()?;
         let far = if self.sidecar {
             let zone_bytes = self.loading_zone.unwrap_or(Sidecar::DEFAULT_ZONE_BYTES);
@@ -64,6 +70,9 @@ impl Settings {
         let address = listener.local_addr().map_err(failed)?;
         // Nobody has to be reading.
         let _ = writeln!(io::stdout(), "listening on {address}");
-        server::run(listener, Cache::new(far, self.cache, self.leap), protocol).map_err(failed)
+        let new_parser: server::NewParser = Box::new(move || Box::new(parser()));
+        let cache = Cache::new(far, self.cache, self.leap);
+        server::run(listener, cache, protocol, self.asynchronous.then_some(new_parser))
+            .map_err(failed)
     }
 }

@@ -1,13 +1,17 @@
-//! The pages that the engine is working on. Stores move whole pages, and requests name bytes.
+//! The pages that the engine is working on. Requests name bytes.
+//!
+//! A read fetches only the blocks that hold its bytes, and checks them here. A write, a second job that
+//! needs other blocks, and a block that fails its check all fetch the page, which the store checks.
 //!
 //! A page has one frame for as long as any job needs it or the store lacks its newest bytes.
 //! So jobs on the same page share one transfer, and a read always sees every earlier write.
 
+use super::checks::Checks;
 use super::slabs::{Slabs, locate};
 use crate::limits::FRAMES;
 use crate::link::{Journal, Span};
 use crate::mapping::Mapping;
-use farmem_store::{Completion, Lane, MAX_RUN_PAGES, Op, PAGE_BYTES, Request, Result};
+use farmem_store::{BLOCK_BYTES, Completion, Lane, MAX_RUN_PAGES, Op, PAGE_BYTES, Request, Result};
 use hashbrown::HashMap;
 use std::io;
 use std::ops::Range;
@@ -15,11 +19,42 @@ use std::ops::Range;
 /// The tag of every write. That of a read is its frame.
 const WRITE_TAG: u64 = u64::MAX;
 
+/// Neighbouring blocks of a page.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Blocks {
+    first: u8,
+    end: u8,
+}
+
+impl Blocks {
+    const ALL: Self = Self::covering(0..PAGE_BYTES);
+
+    #[expect(clippy::cast_possible_truncation, reason = "a page has few blocks")]
+    const fn covering(bytes: Range<usize>) -> Self {
+        Self {
+            first: (bytes.start / BLOCK_BYTES) as u8,
+            end: bytes.end.div_ceil(BLOCK_BYTES) as u8,
+        }
+    }
+
+    fn contains(self, other: Self) -> bool {
+        self.first <= other.first && other.end <= self.end
+    }
+
+    fn indices(self) -> Range<usize> {
+        self.first.into()..self.end.into()
+    }
+}
+
 #[derive(Clone, Copy, Default)]
 struct Frame {
     page: u64,
     pins: u32,
+    /// What it holds, once it is no longer loading.
+    blocks: Blocks,
     loading: bool,
+    /// Whether the whole page is to be loaded after the blocks that are on their way.
+    wants_page: bool,
     dirty: bool,
 }
 
@@ -27,6 +62,7 @@ pub struct Frames {
     /// Declared before `memory`, so that it stops using the buffers before they go.
     pub lane: Box<dyn Lane>,
     pub slabs: Slabs,
+    checks: Checks,
     /// The frames, and then as many pages to write from, because a write may scramble its buffer.
     memory: Mapping,
     frames: Vec<Frame>,
@@ -53,6 +89,7 @@ impl Frames {
         Ok(Self {
             lane,
             slabs,
+            checks: Checks::default(),
             memory: Mapping::private(2 * FRAMES as usize * PAGE_BYTES)?,
             frames: vec![Frame::default(); FRAMES as usize],
             by_page: HashMap::with_capacity(2 * FRAMES as usize),
@@ -83,15 +120,21 @@ impl Frames {
     /// Jobs must use their frames in the order that they pinned them.
     pub fn pin(&mut self, span: Span, op: Op) {
         for page in span.pages() {
-            if let Some(&index) = self.by_page.get(&page) {
-                self.frames[index].pins += 1;
-                continue;
-            }
-            let index = self.free.pop().expect("the caller asked `can_pin`");
-            self.by_page.insert(page, index);
-            self.frames[index] = Frame { page, pins: 1, loading: false, dirty: false };
-            if op == Op::Read || within(span, page).len() < PAGE_BYTES {
-                self.load(index, page);
+            let bytes = within(span, page);
+            let blocks = if op == Op::Read { Blocks::covering(bytes.clone()) } else { Blocks::ALL };
+            let index = *self.by_page.entry(page).or_insert_with(|| {
+                let index = self.free.pop().expect("the caller asked `can_pin`");
+                self.frames[index] = Frame { page, ..Frame::default() };
+                index
+            });
+            let frame = &mut self.frames[index];
+            frame.pins += 1;
+            match frame.pins {
+                1 if op == Op::Write && bytes.len() == PAGE_BYTES => frame.blocks = Blocks::ALL,
+                1 => self.load(index, blocks),
+                _ if frame.blocks.contains(blocks) => {}
+                _ if frame.loading => frame.wants_page = true,
+                _ => self.load(index, Blocks::ALL),
             }
         }
         if op == Op::Write {
@@ -99,17 +142,53 @@ impl Frames {
         }
     }
 
-    fn load(&mut self, index: usize, page: u64) {
+    fn load(&mut self, index: usize, wanted: Blocks) {
+        let page = self.frames[index].page;
         let (flat, slot) = locate(page);
+        self.frames[index].blocks = Blocks::ALL;
         if !self.slabs.is_written(flat, slot) {
             return self.bytes(index).fill(0);
         }
-        self.frames[index].loading = true;
+        let blocks = if self.checks.knows(page, wanted.first) { wanted } else { Blocks::ALL };
         let (first, buffer) = (self.slabs.slot(page), self.buffer(index));
+        self.frames[index].blocks = blocks;
+        if let Some(stored) = self.lane.address_of(first) {
+            let (start, bytes) =
+                (blocks.indices().start * BLOCK_BYTES, blocks.indices().len() * BLOCK_BYTES);
+            // SAFETY: both are pages, the slab is held, and no write of this page is in flight.
+            return unsafe { buffer.add(start).copy_from_nonoverlapping(stored.add(start), bytes) };
+        }
+        self.frames[index].loading = true;
+        let request = Request { tag: index as u64, op: Op::Read, first, pages: 1, buffer };
         // SAFETY: the frame is pinned, and nothing touches it while it is loading.
         unsafe {
-            self.lane.submit(Request { tag: index as u64, op: Op::Read, first, pages: 1, buffer });
+            match blocks {
+                Blocks::ALL => self.lane.submit(request),
+                _ => self.lane.submit_blocks(request, blocks.first..blocks.end),
+            }
         }
+    }
+
+    fn finish_load(&mut self, index: usize) {
+        let frame = &mut self.frames[index];
+        let (page, blocks, wants_page) =
+            (frame.page, frame.blocks, std::mem::take(&mut frame.wants_page));
+        frame.loading = false;
+        // SAFETY: the frame lies in our mapping, and the lane is done with it.
+        let bytes = unsafe { std::slice::from_raw_parts(self.buffer(index), PAGE_BYTES) };
+        if blocks == Blocks::ALL {
+            if !self.checks.knows(page, 0) {
+                self.checks.record(page, bytes);
+            }
+        } else if wants_page || !self.checks.matches(page, blocks.indices(), bytes) {
+            self.load(index, Blocks::ALL);
+        }
+    }
+
+    /// Makes whole slabs read as zeros again.
+    pub fn discard(&mut self, span: Span) {
+        self.slabs.discard(span);
+        self.checks.discard(span);
     }
 
     fn unpin(&mut self, index: usize) {
@@ -185,7 +264,10 @@ impl Frames {
             let buffer = self.buffer(FRAMES as usize + position);
             // SAFETY: both pages are in our mapping, and no request uses either.
             unsafe { buffer.copy_from_nonoverlapping(self.buffer(index), PAGE_BYTES) };
-            let first = self.slabs.slot(self.frames[index].page);
+            let page = self.frames[index].page;
+            // SAFETY: as above.
+            self.checks.record(page, unsafe { std::slice::from_raw_parts(buffer, PAGE_BYTES) });
+            let first = self.slabs.slot(page);
             match &mut run {
                 Some(run) if continues(run, first) => run.pages += 1,
                 _ => {
@@ -211,10 +293,9 @@ impl Frames {
         let progressed = !self.completions.is_empty();
         while let Some(Completion { tag, result }) = self.completions.pop() {
             result?;
-            if let Some(frame) = usize::try_from(tag).ok().and_then(|i| self.frames.get_mut(i)) {
-                frame.loading = false;
-            } else {
-                self.writes_in_flight -= 1;
+            match usize::try_from(tag).ok().filter(|&index| index < self.frames.len()) {
+                Some(index) => self.finish_load(index),
+                None => self.writes_in_flight -= 1,
             }
         }
         while !self.is_flushing()

@@ -9,6 +9,7 @@
 //! The sidecar runs the engine. Without a sidecar the application does, with no prefetcher. A read
 //! is answered before any later write is sent, so a successor can start again at the head.
 
+mod checks;
 mod frames;
 pub mod slabs;
 
@@ -156,7 +157,7 @@ impl Engine {
                 let span = Span { address, length: data.len() };
                 self.waiting.push_back(Job::Write(span, self.taken));
             }
-            Command::Discard(span) => self.frames.slabs.discard(span),
+            Command::Discard(span) => self.frames.discard(span),
             _ => {}
         }
         if let Some(prefetcher) = prefetcher {

@@ -182,6 +182,21 @@ unsafe extern "C" fn farmem_far_read_item(
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn farmem_far_fetch_item(
+    far: &FarMemory,
+    key: *const u8,
+    key_size: usize,
+    address: Address,
+    buffer: *mut u8,
+    size: usize,
+) -> c_int {
+    // SAFETY: the key is valid for the call.
+    let value = far.fetch_item(unsafe { bytes(key, key_size) }, address, size);
+    // SAFETY: the buffer has the size that was read.
+    status(value.map(|value| unsafe { buffer.copy_from(value.as_ptr(), size) }))
+}
+
+#[unsafe(no_mangle)]
 unsafe extern "C" fn farmem_far_forget_item(far: &FarMemory, key: *const u8, size: usize) {
     // SAFETY: the key is valid for the call.
     far.forget_item(unsafe { bytes(key, size) });

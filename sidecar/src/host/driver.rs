@@ -7,12 +7,12 @@
 //! The application's threads take turns at the one `Driver`, under a mutex.
 
 use super::regions::Regions;
+use super::standby::Standby;
 use super::{Shared, takeover};
 use crate::engine::Engine;
-use crate::engine::slabs::Slabs;
 use crate::limits::{MAX_PIECE_BYTES, TICK};
 use crate::link::{Command, Span};
-use farmem_store::{Error, ErrorKind, Lane, Result, SlabId};
+use farmem_store::{Error, ErrorKind, Result, SlabId};
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, OnceLock};
@@ -27,29 +27,10 @@ struct PendingRead {
     answer: Answer,
 }
 
-/// What the application needs in order to take over.
-pub struct Standby {
-    lane: Box<dyn Lane>,
-    /// As of the head of the request ring.
-    slabs: Slabs,
-    /// The writes past the head, each with the end of its command.
-    writes: VecDeque<(u64, Span)>,
-    /// Whether the sidecar may be unaware of work or room.
-    unannounced: bool,
-}
-
 pub enum Mode {
     Sidecar(Standby),
     Direct(Box<Engine>),
     Failed(Error),
-}
-
-impl Mode {
-    /// Leaves the rings to the sidecar, and keeps `lane` for when it ends.
-    pub fn standby(lane: Box<dyn Lane>) -> Self {
-        let (slabs, writes) = (Slabs::default(), VecDeque::new());
-        Self::Sidecar(Standby { lane, slabs, writes, unannounced: false })
-    }
 }
 
 pub struct Driver {
@@ -82,6 +63,9 @@ impl Driver {
     pub fn push(&mut self, shared: &Shared, command: Command<'_>) -> Result<u64> {
         let (ring, (header, body)) = (&shared.link.requests, command.encode());
         if !ring.has_room(header.len() + body.len()) {
+            if let Mode::Sidecar(standby) = &mut self.mode {
+                standby.unannounced = true;
+            }
             self.wait_until(shared, || ring.has_room(header.len() + body.len()))?;
         }
         if let Mode::Failed(error) = &self.mode {
@@ -90,7 +74,7 @@ impl Driver {
         // SAFETY: only the driver pushes requests.
         let end = unsafe { ring.push(&header, body) }.expect("there was room");
         if let Mode::Sidecar(standby) = &mut self.mode {
-            standby.unannounced = true;
+            standby.unannounced |= command.is_awaited();
             if let Command::Write(address, data) = command {
                 standby.writes.push_back((end, Span { address, length: data.len() }));
             }
@@ -114,6 +98,19 @@ impl Driver {
         }
         self.reads.back_mut().expect("its last piece is unanswered").end = end;
         Ok(answer)
+    }
+
+    /// Reads past the sidecar, if there is one and it has nothing to do with those bytes.
+    pub fn read_directly(&mut self, shared: &Shared, span: Span) -> Option<Result<Vec<u8>>> {
+        let Mode::Sidecar(standby) = &mut self.mode else { return None };
+        standby.retire(shared.link.requests.head());
+        let outcome = standby.can_read(span).then(|| standby.read(span))?;
+        if let Err(error) = &outcome {
+            self.mode = Mode::Failed(error.clone());
+            shared.changes.everything_changed(u64::MAX);
+            shared.process.iter().for_each(|process| process.kill());
+        }
+        Some(outcome)
     }
 
     /// Returns the end of the last command.
@@ -224,16 +221,5 @@ impl Driver {
             unsafe { Engine::new(shared.link.clone(), lane, slabs, self.answered) }
         });
         self.mode = engine.map_or_else(Mode::Failed, |engine| Mode::Direct(Box::new(engine)));
-    }
-}
-
-impl Standby {
-    fn retire(&mut self, head: u64) {
-        while let Some(&(end, span)) = self.writes.front()
-            && end <= head
-        {
-            self.slabs.set_written(span);
-            self.writes.pop_front();
-        }
     }
 }

@@ -71,6 +71,20 @@ impl FarMemory {
         Ok(request)
     }
 
+    /// [`read_item`](Self::read_item) and [`wait`](Self::wait) in one, for a miss that has nothing to be
+    /// batched with. Where it can, it goes to the store without waking the sidecar. Other threads'
+    /// requests wait meanwhile.
+    pub fn fetch_item(&self, key: &[u8], address: Address, length: usize) -> Result<Vec<u8>> {
+        let mut driver = self.driver();
+        let span = driver.regions.resolve(address, length)?;
+        if let Some(outcome) = driver.read_directly(&self.shared, span) {
+            driver.tell(&self.shared, Command::Loaded(self.shared.link.hash(key)));
+            return outcome;
+        }
+        drop(driver);
+        self.wait(self.read_item(key, address, length)?)
+    }
+
     /// Declares that the far copy of `key` is out of date, because the key was changed in the
     /// cache or deleted. No consumer returns that copy once this call has returned.
     pub fn forget_item(&self, key: &[u8]) {
@@ -91,7 +105,7 @@ impl FarMemory {
     }
 
     /// Shows the sidecar the next `bytes` that `connection` has received. Call it before looking
-    /// at them. The application picks the numbers of connections.
+    /// at them. The application picks the numbers of connections. It may leave whole requests out.
     pub fn mirror(&self, connection: u64, bytes: &[u8]) -> Mark {
         let mut driver = self.driver();
         let tell = |piece| driver.tell(&self.shared, Command::Mirror(connection, piece));

@@ -4,6 +4,7 @@ mod driver;
 mod items;
 mod keeper;
 mod regions;
+mod standby;
 mod takeover;
 
 use crate::engine::{Engine, slabs::Slabs};
@@ -18,6 +19,7 @@ use farmem_store::{Error, ErrorKind, Lane, LaneKind, Options, Result, Store};
 pub use items::{Consumer, Mark, Statistics};
 use keeper::Keeper;
 pub use regions::{Address, Region};
+use standby::Standby;
 use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
@@ -86,7 +88,7 @@ impl FarMemory {
             sidecar.map(|it| Process::start(&*connection.store, &link, it)).transpose()?;
         let lane = connection.store.open_lane(LaneKind::Demand)?;
         let mode = if process.is_some() {
-            Mode::standby(lane)
+            Mode::Sidecar(Standby::new(lane).map_err(|e| system_error("map a buffer", &e))?)
         } else {
             // SAFETY: the link is new, and no other process has it.
             Mode::Direct(Box::new(unsafe { Engine::new(link.clone(), lane, Slabs::default(), 0)? }))

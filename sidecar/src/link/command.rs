@@ -47,6 +47,11 @@ pub enum Command<'a> {
 }
 
 impl<'a> Command<'a> {
+    /// Whether the application may wait for it. The others are no reason to wake the sidecar.
+    pub fn is_awaited(self) -> bool {
+        matches!(self, Self::Read(_) | Self::Write(..) | Self::Discard(_) | Self::Mirror(..))
+    }
+
     /// The header and the body of its record.
     pub fn encode(self) -> ([u8; HEADER_BYTES], &'a [u8]) {
         let (kind, number, length, body): (u64, _, _, &[u8]) = match self {

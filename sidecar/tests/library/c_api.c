@@ -42,6 +42,7 @@ static void use_items(farmem_far *far, farmem_address place, const char *request
     CHECK(farmem_check_and_return(zone, "k", 1, buffer, sizeof buffer) == -1);
     CHECK(farmem_far_read_item(far, "k", 1, place, buffer, 2, &reading) == 0);
     CHECK(farmem_far_wait(far, reading) == 0 && strcmp(buffer, "va") == 0);
+    CHECK(farmem_far_fetch_item(far, "k", 1, place, buffer, 3) == 0 && strcmp(buffer, "val") == 0);
     farmem_far_drop_item(far, "k", 1);
 
     uint64_t mark = farmem_far_mirror(far, 1, request, strlen(request));

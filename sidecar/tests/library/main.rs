@@ -1,5 +1,6 @@
 //! The library as an application uses it: a real sidecar process, and a real memory server.
 
+mod blocks;
 mod c_api;
 mod death;
 mod memory;

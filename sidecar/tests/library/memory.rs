@@ -26,6 +26,11 @@ pub fn check_against_model(far: &FarMemory, seed: u64, midway: impl FnOnce()) {
         if random.bool() {
             random.fill(bytes);
             far.write(address, bytes).unwrap();
+        } else if random.u8(..4) == 0 {
+            assert!(
+                far.fetch_item(b"", address, length).unwrap() == bytes,
+                "seed {seed}, step {step}"
+            );
         } else {
             reads.push_back((step, far.read(address, length).unwrap(), bytes.to_vec()));
         }

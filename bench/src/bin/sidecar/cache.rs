@@ -2,6 +2,7 @@
 
 use crate::load::{Sample, Shape, drive, zipf};
 use crate::servers::{Server, Servers};
+use farmem_bench::Table;
 use farmem_tests::{Run, binary};
 use std::io::Write;
 
@@ -24,6 +25,9 @@ pub struct Arguments {
     /// The loads to run
     #[arg(default_values = ["uniform", "one-client", "unpipelined", "serial", "zipf"])]
     loads: Vec<Load>,
+    /// The percentage of the data that is cached. Several make one table for each load
+    #[arg(long, value_delimiter = ',', default_value = "5")]
+    cached: Vec<usize>,
     #[arg(long, default_value_t = 200_000)]
     keys: usize,
     #[arg(long, default_value_t = 256)]
@@ -61,41 +65,71 @@ fn redis_benchmark(server: &Server, keys: usize, shape: Shape) -> Sample {
     Sample { per_second: row[0], p50_ms: row[3], p99_ms: row[5] }
 }
 
-pub fn run(&Arguments { ref loads, keys, value_bytes, requests, runs }: &Arguments) {
-    let servers = Servers::start(&Run::new(binary("resp-cache")), keys * value_bytes);
-    for server in &servers.all {
-        let mut next_keys = (0..keys).cycle();
-        drive(&server.address, Shape::filling(keys), |request, reply| {
-            let key = next_keys.next().expect("there are keys");
-            request.extend_from_slice(b"*3\r\n$3\r\nSET\r\n");
-            push_key(request, key);
-            push_value(request, key, value_bytes);
-            reply.extend_from_slice(b"+OK\r\n");
-        });
+impl Arguments {
+    fn start(&self, cached_percent: usize) -> Servers {
+        let Self { keys, value_bytes, .. } = *self;
+        let program = Run::new(binary("resp-cache"));
+        let servers = Servers::start(&program, keys * value_bytes, cached_percent);
+        for server in &servers.all {
+            let mut next_keys = (0..keys).cycle();
+            drive(&server.address, Shape::filling(keys), |request, reply| {
+                let key = next_keys.next().expect("there are keys");
+                request.extend_from_slice(b"*3\r\n$3\r\nSET\r\n");
+                push_key(request, key);
+                push_value(request, key, value_bytes);
+                reply.extend_from_slice(b"+OK\r\n");
+            });
+            // Values that were set are written back when they leave. That is not what is measured.
+            redis_benchmark(
+                server,
+                keys,
+                Shape { connections: 4, pipeline: 64, requests: keys / 4 },
+            );
+        }
+        servers
     }
-    for load in loads {
-        let (connections, pipeline, requests) = match load {
-            Load::Uniform | Load::Zipf => (50, 64, requests),
-            Load::OneClient => (1, 64, requests / 2),
-            Load::Unpipelined => (50, 1, requests / 4),
-            Load::Serial => (1, 1, requests / 32),
+
+    /// The load's title, and a function that measures it.
+    fn load(&self, load: Load) -> (String, impl FnMut(&Server) -> Sample) {
+        let Self { keys, value_bytes, requests, runs, .. } = *self;
+        let (law, connections, pipeline, requests) = match load {
+            Load::Uniform => ("Uniform", 50, 64, requests),
+            Load::Zipf => ("Zipf", 50, 64, requests),
+            Load::OneClient => ("Uniform", 1, 64, requests / 2),
+            Load::Unpipelined => ("Uniform", 50, 1, requests / 4),
+            Load::Serial => ("Uniform", 1, 1, requests / 32),
         };
         let shape = Shape { connections, pipeline, requests };
-        let title = format!("{connections} clients, pipelines of {pipeline}");
-        if !matches!(load, Load::Zipf) {
-            let title = format!("Uniform, {title}");
-            servers.compare(&title, runs, |server| redis_benchmark(server, keys, shape));
-            continue;
-        }
-        let draws = zipf(keys, requests * runs * servers.all.len());
-        let mut draws = draws.iter().cycle();
-        servers.compare(&format!("Zipf, {title}"), runs, |server| {
+        let count = requests * runs * (Servers::names().count() + 1);
+        let mut draws = matches!(load, Load::Zipf).then(|| zipf(keys, count).into_iter().cycle());
+        let measure = move |server: &Server| {
+            let Some(draws) = &mut draws else { return redis_benchmark(server, keys, shape) };
             drive(&server.address, shape, |request, reply| {
-                let key = *draws.next().expect("there are draws");
+                let key = draws.next().expect("there are draws");
                 request.extend_from_slice(b"*2\r\n$3\r\nGET\r\n");
                 push_key(request, key);
                 push_value(reply, key, value_bytes);
             })
-        });
+        };
+        (format!("{law}, {connections} clients, pipelines of {pipeline}"), measure)
     }
+}
+
+pub fn run(arguments: &Arguments) {
+    let loads = arguments.loads.iter().map(|&load| arguments.load(load));
+    if let [percent] = arguments.cached[..] {
+        let servers = arguments.start(percent);
+        return loads.for_each(|(title, measure)| servers.compare(&title, arguments.runs, measure));
+    }
+    let table = Table::new(["Cached"].into_iter().chain(Servers::names()));
+    let mut sweeps: Vec<_> = loads.map(|load| (load, table.clone())).collect();
+    for &percent in &arguments.cached {
+        let servers = arguments.start(percent);
+        for ((_, measure), table) in &mut sweeps {
+            table.row(
+                [format!("{percent}%")].into_iter().chain(servers.shares(arguments.runs, measure)),
+            );
+        }
+    }
+    sweeps.iter().for_each(|((title, _), table)| println!("{title}, against all local\n\n{table}"));
 }

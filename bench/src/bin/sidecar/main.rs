@@ -12,7 +12,7 @@ use clap::Parser;
 /// Benchmarks of the sidecar.
 #[derive(Parser)]
 enum Benchmark {
-    /// GETs on resp-cache, with 5% of the data cached
+    /// GETs on resp-cache, with part of the data cached
     Cache(cache::Arguments),
     /// Random reads from a database page server, with 5% of the pages cached
     Pages(pages::Arguments),

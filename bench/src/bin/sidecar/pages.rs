@@ -84,7 +84,7 @@ fn push_page(into: &mut Vec<u8>, number: usize) {
 
 pub fn run(&Arguments { pages, requests, runs }: &Arguments) {
     let program = Run::new(std::env::current_exe().expect("our own path")).arg("serve-pages");
-    let servers = Servers::start(&program, pages * PAGE_BYTES);
+    let servers = Servers::start(&program, pages * PAGE_BYTES, 5);
     for server in &servers.all {
         let mut numbers = (0..pages).cycle();
         drive(&server.address, Shape::filling(pages), |request, reply| {

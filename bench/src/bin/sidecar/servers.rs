@@ -1,17 +1,17 @@
-//! The four ways to run a cache server, side by side.
+//! The ways to run a cache server, side by side.
 
 use crate::load::Sample;
-use farmem_bench::{Table, interleaved, median, ratio};
+use farmem_bench::{Table, interleaved, median, medians, ratio};
 use farmem_tests::{Memserver, Run, Running};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
 
-/// The name, the percentage of the data that is cached, and the flag.
-const MODES: [(&str, usize, Option<&str>); 4] = [
-    ("synchronous", 5, None),
-    ("Leap", 5, Some("--leap")),
-    ("sidecar", 5, Some("--sidecar")),
-    ("all local", 200, None),
+/// The name and the flag of each mode in which most values are far.
+const MODES: [(&str, Option<&str>); 4] = [
+    ("synchronous", None),
+    ("Leap", Some("--leap")),
+    ("asynchronous", Some("--async")),
+    ("sidecar", Some("--sidecar")),
 ];
 
 pub struct Server {
@@ -31,7 +31,7 @@ impl Server {
             let value = lines.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
             value.and_then(|value| value.parse().ok()).expect("INFO has the figure")
         };
-        let served = figure("loading_zone_hits") + figure("leap_hits");
+        let served = figure("loading_zone_hits") + figure("leap_hits") + figure("batched_misses");
         [figure("cache_misses"), served, figure("prefetched")]
     }
 }
@@ -42,8 +42,9 @@ pub struct Servers {
 }
 
 impl Servers {
-    /// Starts `program` in each mode, for `data_bytes` of values on one memory server.
-    pub fn start(program: &Run, data_bytes: usize) -> Self {
+    /// Starts `program` in each mode, for `data_bytes` of values on one memory server. The last
+    /// caches them all, and the others `cached_percent` of them.
+    pub fn start(program: &Run, data_bytes: usize, cached_percent: usize) -> Self {
         let memserver = Memserver::start(&(8 * data_bytes + (64 << 20)).to_string());
         let start = |(name, percent, flag): (_, usize, _)| {
             let cache = (data_bytes * percent / 100).to_string();
@@ -54,7 +55,20 @@ impl Servers {
             let address = line.split_whitespace().next_back().expect("an address").to_owned();
             Server { name, address, _process: process }
         };
-        Self { all: MODES.map(start).into(), _memserver: memserver }
+        let modes = MODES.map(|(name, flag)| (name, cached_percent, flag));
+        let all = modes.into_iter().chain([("all local", 200, None)]).map(start).collect();
+        Self { all, _memserver: memserver }
+    }
+
+    /// The headings of [`Servers::shares`].
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        MODES.into_iter().map(|(name, _)| name)
+    }
+
+    /// Each mode's throughput against that with all values local.
+    pub fn shares(&self, runs: usize, mut measure: impl FnMut(&Server) -> Sample) -> Vec<String> {
+        let rates = medians(runs, &self.all, |server| measure(server).per_second);
+        rates[..MODES.len()].iter().map(|&rate| ratio(rate, rates[MODES.len()])).collect()
     }
 
     /// Prints the medians of `runs` measurements of each server.
@@ -82,7 +96,7 @@ impl Servers {
                 server.name.into(),
                 format!("{:.0}", rate(mode)),
                 ratio(rate(mode), rate(0)),
-                ratio(rate(mode), rate(MODES.len() - 1)),
+                ratio(rate(mode), rate(MODES.len())),
                 format!("{:.2}", middle(mode, |sample| sample.p50_ms)),
                 format!("{:.2}", middle(mode, |sample| sample.p99_ms)),
                 or_dash(misses > 0.0, format!("{:.1}%", 100.0 * served / misses)),

@@ -50,6 +50,24 @@ fn the_misses_of_redis_benchmark_come_from_the_loading_zone() {
 }
 
 #[test]
+fn the_sidecar_steps_aside_for_a_lone_client_until_it_pipelines() {
+    let memserver = Memserver::start("64M");
+    let server = Server::start(&format!("--cache 1K --sidecar --server {}", memserver.url()));
+    let mut client = server.client();
+    (0..300).for_each(|key| assert_eq!(client.call(&format!("SET {key} {key:0100}")), "+OK"));
+    (0..300).for_each(|key| assert_eq!(client.call(&format!("GET {key}")), format!("{key:0100}")));
+    let [misses, seen] = ["cache_misses", "keys_requested"].map(|name| server.figure(name));
+    assert!(misses > 250 && seen < 30, "the sidecar saw {seen} of {misses} misses");
+
+    client.send(String::from_iter((0..200).map(|key| format!("GET {key}\r\n"))).as_bytes());
+    (0..200).for_each(|key| {
+        assert_eq!(client.reply(), Reply::Bulk(Some(format!("{key:0100}").into())))
+    });
+    assert!(server.figure("loading_zone_hits") > 150);
+    assert_eq!(server.figure("unparsable_connections"), 0);
+}
+
+#[test]
 fn the_predictor_follows_a_scan() {
     let server = Server::start("--cache 1K --leap");
     let mut client = server.client();

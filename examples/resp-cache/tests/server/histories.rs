@@ -148,6 +148,14 @@ fn with_synchronous_misses() {
 }
 
 #[test]
+fn with_asynchronous_misses() {
+    over_tcp("--async", |server| {
+        check_histories(server, || {});
+        assert!(server.figure("batched_misses") > 500);
+    });
+}
+
+#[test]
 fn with_the_predictor() {
     over_tcp("--leap", |server| check_histories(server, || {}));
 }
