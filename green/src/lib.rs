@@ -30,7 +30,7 @@ pub use io::Yielding;
 pub use thread::{JoinHandle, Thread, sleep, spawn, yield_now};
 #[doc(hidden)]
 pub use waits::Waits;
-pub use workers::{is_starting, set_workers};
+pub use workers::{hint_all, is_starting, set_workers};
 
 use std::ffi::{c_int, c_void};
 

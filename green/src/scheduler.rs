@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use crate::fiber::{self, Fiber};
 use crate::mailbox::{Mailbox, Message};
 use crate::poller::Poller;
-use farmem_hints::abi::Hint;
+use farmem_hints::abi::{Hint, Runtime};
 use farmem_hints::fetches::{self, Fetches, Sleep};
 
 /// How often to try a descriptor that epoll will not watch.
@@ -35,6 +35,8 @@ struct Thread {
     /// Absent while it runs, and once it has ended.
     fiber: Option<Fiber>,
     is_parked: bool,
+    /// How many of its hints are among the misses.
+    awaited_hints: usize,
 }
 
 #[derive(Default)]
@@ -69,13 +71,16 @@ struct Misses {
 }
 
 impl Misses {
-    fn poll(&mut self, fetches: &Fetches, ready: &mut VecDeque<usize>) {
+    fn poll(&mut self, fetches: &Fetches, all: &mut Threads) {
         let Self { threads, hints, done, sleep } = self;
         done.resize(hints.len(), false);
         // SAFETY: both arrays have this length.
         unsafe { (fetches.poll_all)(hints.as_ptr(), done.as_mut_ptr(), hints.len(), sleep) };
         let (mut verdicts, mut again) = (done.iter(), done.iter());
-        ready.extend(threads.extract_if(.., |_| verdicts.next() == Some(&true)));
+        for number in threads.extract_if(.., |_| verdicts.next() == Some(&true)) {
+            all.all[number].awaited_hints -= 1;
+            all.ready.extend((all.all[number].awaited_hints == 0).then_some(number));
+        }
         hints.retain(|_| again.next() == Some(&false));
     }
 }
@@ -130,7 +135,7 @@ impl Scheduler {
     fn gather(&self) {
         let (mut threads, mut misses) = (self.threads.borrow_mut(), self.misses.borrow_mut());
         if let Some(fetches) = self.fetches.filter(|_| !misses.hints.is_empty()) {
-            misses.poll(fetches, &mut threads.ready);
+            misses.poll(fetches, &mut threads);
         }
         for message in self.mailbox.receive() {
             match message {
@@ -187,17 +192,26 @@ impl Running {
         }
     }
 
-    /// Waits for the pages of a hint that has begun. False if the runtime is too old for that.
-    pub fn await_pages(self, hint: &Hint) -> bool {
-        if self.scheduler.fetches.is_none() {
-            return false;
+    /// Begins each hint, and waits for all their pages. A runtime that is too old to collect many at
+    /// once is polled.
+    pub fn fetch(self, runtime: &Runtime, hints: impl Iterator<Item = Hint>) {
+        let mut begun = hints.filter(|hint| !(runtime.begin)(hint));
+        let Scheduler { fetches, misses, threads, .. } = self.scheduler;
+        if fetches.is_none() {
+            for hint in Vec::from_iter(begun) {
+                self.give_way();
+                while !(runtime.poll)(&hint) {
+                    self.give_way();
+                }
+            }
+        } else if let Some(first) = begun.next() {
+            for hint in [first].into_iter().chain(begun) {
+                misses.borrow_mut().threads.push(self.number);
+                misses.borrow_mut().hints.push(hint);
+                threads.borrow_mut().all[self.number].awaited_hints += 1;
+            }
+            self.suspend();
         }
-        let mut misses = self.scheduler.misses.borrow_mut();
-        misses.threads.push(self.number);
-        misses.hints.push(*hint);
-        drop(misses);
-        self.suspend();
-        true
     }
 
     /// Waits for a [`Waker`] or the deadline. It may return early.

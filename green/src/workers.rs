@@ -11,6 +11,7 @@ use crate::fiber::{self, Fiber};
 use crate::mailbox::{Mailbox, Message};
 use crate::scheduler::{self, FORKED, running};
 use crate::stalls;
+use farmem_hints::Address;
 use farmem_hints::abi::{self, Hint};
 use farmem_hints::internal::{install_scheduler, resolve};
 
@@ -51,12 +52,7 @@ pub fn spawn(body: impl FnOnce() + Send + 'static) -> io::Result<()> {
 /// green thread, and nothing was done.
 pub fn miss(hint: &Hint) -> bool {
     let Some((thread, runtime)) = running().zip(abi::runtime()) else { return false };
-    if !(runtime.begin)(hint) && !thread.await_pages(hint) {
-        while {
-            thread.give_way();
-            !(runtime.poll)(hint)
-        } {}
-    }
+    thread.fetch(runtime, [*hint].into_iter());
     true
 }
 
@@ -64,6 +60,29 @@ pub fn miss(hint: &Hint) -> bool {
 pub fn miss_or_block(hint: &Hint) {
     if let Some(runtime) = abi::runtime().filter(|_| !miss(hint)) {
         resolve(runtime, hint, || false);
+    }
+}
+
+/// Hints a read of each address, and returns once all are local. Their misses share a round trip.
+///
+/// Unlike after `farmem_hints::prefetch`, the accesses need no further hint.
+pub fn hint_all<A: Address>(addresses: &[A]) {
+    let Some(runtime) = abi::runtime() else { return };
+    let hints = addresses.iter().map(Address::region).map(|(address, size)| Hint {
+        address,
+        size,
+        rdahead: 0,
+        ev_prio: 0,
+        write: false,
+        site: std::ptr::null(),
+    });
+    // Regions are worked out first, since that is the program's code and might give way.
+    let hints = Vec::from_iter(hints).into_iter();
+    match running() {
+        Some(thread) => thread.fetch(runtime, hints),
+        None => Vec::from_iter(hints.filter(|hint| !(runtime.begin)(hint)))
+            .iter()
+            .for_each(|hint| (runtime.wait)(hint)),
     }
 }
 

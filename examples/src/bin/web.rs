@@ -27,6 +27,8 @@ struct Options {
 const LOOKUPS_PER_REQUEST: usize = 32;
 const ZIPF_EXPONENT: f64 = 0.8;
 const TABLE_PERCENT: usize = 30;
+/// The table is filled a part at a time, so that the part can be local.
+const LOAD_PASSES: usize = 8;
 const OBJECT_BYTES: usize = 8192;
 /// Room for an object that does not compress.
 const RESPONSE_BYTES: usize = OBJECT_BYTES + OBJECT_BYTES / 4;
@@ -73,9 +75,13 @@ impl<const HINTS: bool> Service<HINTS> {
         let table_bytes = bytes / 100 * TABLE_PERCENT;
         let table = tabulate::<HINTS, _>(table_bytes / size_of::<Slot>(), 0, |_| Slot::default());
         let mut service = Self { table, objects: Vec::new() };
-        for key in 1..=service.key_count() as u64 {
-            let index = service.probe(key, true);
-            service.table[index] = Slot { key, user: mix(!key) };
+        // Inserting in the order of the keys would dirty a random page each time.
+        for part in 0..LOAD_PASSES {
+            let keys = 1..=service.key_count() as u64;
+            for key in keys.filter(|&key| place(mix(key), LOAD_PASSES) == part) {
+                let index = service.probe(key, true);
+                service.table[index] = Slot { key, user: mix(!key) };
+            }
         }
         let object_count = (bytes - table_bytes) / OBJECT_BYTES;
         service.objects = tabulate::<HINTS, _>(object_count, LEAVES_FIRST, object_of);

@@ -1,6 +1,6 @@
 //! `farmem.h` in every language and kind of binary.
 
-use farmem_tests::{Compile, Run, repository, tempdir};
+use farmem_tests::{Compile, Memserver, Run, repository, tempdir};
 
 const STRICT: [&str; 5] = ["-pedantic", "-Wshadow", "-Wconversion", "-Wundef", "-rdynamic"];
 
@@ -27,6 +27,17 @@ fn every_form_works_as_cpp17() {
         let compile = compile.arg(repository().join("hints/include")).arg(&source);
         compile.arg("-o").arg(&program).output().assert_success();
         assert_prints(Run::new(&program), "ok\n");
+    }
+}
+
+#[test]
+fn spans_and_containers_are_hinted() {
+    let server = Memserver::start("1G");
+    for standard in ["-std=c++17", "-std=c++20"] {
+        let program = Compile::new("hint_containers.cc").flags(STRICT);
+        let run = Run::new(program.flags([standard, "-Wold-style-cast"]).build());
+        assert_prints(run.clone(), "no runtime\n");
+        assert_prints(run.local("8M").server(server.url()), "hinted\n");
     }
 }
 

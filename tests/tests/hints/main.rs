@@ -3,6 +3,7 @@
 mod examples;
 mod header;
 mod schedulers;
+mod servers;
 
 use farmem_tests::{Counter, Memserver, NO_FAST_PATHS, Run, assert_cases_pass, c_program};
 
@@ -22,6 +23,18 @@ fn hints_over_tcp_without_fast_paths() {
 fn green_threads_hide_latency_and_stalled_misses_are_stolen() {
     let server = Memserver::start("1G");
     assert_cases_pass(&Run::new(c_program("green")).server(server.url()));
+}
+
+#[test]
+fn green_threads_wait_for_sockets_and_locks() {
+    let server = Memserver::start("1G");
+    assert_cases_pass(&Run::new(c_program("green_server")).server(server.url()));
+}
+
+#[test]
+fn an_event_loop_is_told_of_its_pages() {
+    let server = Memserver::start("1G");
+    assert_cases_pass(&Run::new(c_program("hint_queue")).server(server.url()));
 }
 
 #[test]

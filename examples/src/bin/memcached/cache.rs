@@ -3,6 +3,7 @@
 //! A hint may switch green threads, so none that can is made under a lock. Hints are harmless on any
 //! address: if the item moves meanwhile, the access only traps.
 
+use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,14 +56,34 @@ impl Cache {
         Self { shards, hasher, hints, flush_at: 0.into(), memory_bytes, started: now() }
     }
 
+    fn shard_of(&self, hash: u64) -> MutexGuard<'_, Shard> {
+        let shard = self.shards[usize::from(hash.to_le_bytes()[0] % SHARDS)].lock();
+        if self.hints {
+            hint_fault!(shard.index.home(hash), block = true);
+        }
+        shard
+    }
+
+    /// Fetches the items of `keys` together, and appends the hash of each key for [`Cache::fetched`].
+    pub fn fetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, hashes: &mut VecDeque<u64>) {
+        hashes.extend(keys.map(|key| self.hasher.hash_one(key)));
+        if self.hints {
+            let items = hashes.iter().filter_map(|&hash| self.shard_of(hash).address_of(hash));
+            farmem_green::hint_all(&Vec::from_iter(items));
+        }
+    }
+
+    /// Locks the item of a key that has been fetched.
+    pub fn fetched<'a>(&'a self, key: &'a [u8], hash: u64) -> Entry<'a> {
+        self.flush_if_due();
+        Entry { shard: self.shard_of(hash), hash, key, hints: self.hints }
+    }
+
     /// Fetches and locks the item of `key`. To change it, give the size of the value to come.
     pub fn entry<'a>(&'a self, key: &'a [u8], new_bytes: Option<usize>) -> Entry<'a> {
-        self.flush_if_due();
         let hash = self.hasher.hash_one(key);
-        let locked = &self.shards[usize::from(hash.to_le_bytes()[0] % SHARDS)];
         if self.hints {
-            let shard = locked.lock();
-            hint_fault!(shard.index.home(hash), mut = new_bytes.is_some(), block = true);
+            let shard = self.shard_of(hash);
             let (item, bytes) = (shard.address_of(hash), new_bytes.map(|it| footprint(key, it)));
             let room = bytes.map(|bytes| (shard.next_address(bytes), bytes));
             drop(shard);
@@ -73,7 +94,7 @@ impl Cache {
                 hint_fault!(room, size = bytes, mut = true);
             }
         }
-        Entry { shard: locked.lock(), hash, key, hints: self.hints }
+        self.fetched(key, hash)
     }
 
     /// Drops every item at this time, which may have passed.

@@ -1,6 +1,7 @@
 //! The commands of memcached's text protocol, without its meta commands.
 
 use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::io::{self, Write};
 use std::str::FromStr;
 
@@ -13,6 +14,9 @@ const MAX_VALUE_BYTES: usize = 1 << 20;
 const MAX_RELATIVE_SECONDS: i64 = 30 * 24 * 60 * 60;
 /// Clients choose their commands by the version, and this is the last without meta commands.
 const VERSION: &str = "1.5.22";
+
+/// The most items that one connection fetches at once.
+const KEYS_AT_ONCE: usize = 16;
 
 const UNKNOWN: &str = "ERROR";
 const MALFORMED: &str = "CLIENT_ERROR bad command line format";
@@ -37,6 +41,10 @@ fn number<T: FromStr>(word: &[u8]) -> Result<T, Stop> {
     str::from_utf8(word).ok().and_then(|text| text.parse().ok()).ok_or(Stop::Reply(MALFORMED))
 }
 
+fn words_of(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
+    line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())
+}
+
 fn checked(key: &[u8]) -> Result<&[u8], Stop> {
     if key.len() <= MAX_KEY_BYTES { Ok(key) } else { Err(Stop::Reply(MALFORMED)) }
 }
@@ -52,10 +60,18 @@ fn expiry(word: &[u8]) -> Result<u32, Stop> {
 
 /// Runs a client's commands until it leaves.
 pub fn serve(connection: &mut Connection, cache: &Cache) {
-    let (mut line, mut session) =
-        (Vec::new(), Session { connection, cache, value: Vec::new(), unwanted_bytes: 0 });
+    let (mut line, mut session) = (
+        Vec::new(),
+        Session {
+            connection,
+            cache,
+            value: Vec::new(),
+            unwanted_bytes: 0,
+            fetched: VecDeque::new(),
+        },
+    );
     while session.connection.read_line(&mut line).is_ok() {
-        let mut words = line.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
+        let mut words = words_of(&line);
         let (outcome, is_quiet) = match words.next().unwrap_or_default() {
             name @ (b"get" | b"gets" | b"gat" | b"gats") => (session.get(name, words), false),
             name => {
@@ -91,6 +107,8 @@ struct Session<'a> {
     value: Vec<u8>,
     /// Of a value that is refused before it has been received.
     unwanted_bytes: u64,
+    /// The hashes of the next keys that `get` will come to, whose items have been fetched.
+    fetched: VecDeque<u64>,
 }
 
 impl Session<'_> {
@@ -136,9 +154,17 @@ impl Session<'_> {
     ) -> Outcome {
         let touch = name.starts_with(b"gat").then(|| expiry(words.next().unwrap_or_default()));
         let touch = touch.transpose()?;
-        checked(words.clone().max_by_key(|key| key.len()).ok_or(Stop::Reply(UNKNOWN))?)?;
-        for key in words {
-            let (mut entry, replies) = (self.cache.entry(key, None), self.connection.replies());
+        let longest = words.clone().max_by_key(|key| key.len()).ok_or(Stop::Reply(UNKNOWN))?;
+        checked(longest).inspect_err(|_| self.fetched.clear())?;
+        while let (rest, Some(key)) = (words.clone(), words.next()) {
+            if self.fetched.is_empty() {
+                let pipelined =
+                    self.connection.lines_in_hand().map_while(|it| it.strip_prefix(b"get "));
+                let keys = rest.map(|key| &key[..]).chain(pipelined.flat_map(words_of));
+                self.cache.fetch(keys.take(KEYS_AT_ONCE), &mut self.fetched);
+            }
+            let hash = self.fetched.pop_front().expect("the key was fetched");
+            let (mut entry, replies) = (self.cache.fetched(key, hash), self.connection.replies());
             let Some(item) = entry.get() else { continue };
             replies.extend_from_slice(b"VALUE ");
             replies.extend_from_slice(key);

@@ -68,6 +68,12 @@ impl Connection {
         Err(ErrorKind::UnexpectedEof.into())
     }
 
+    /// The lines that have been received whole, and not read yet.
+    pub fn lines_in_hand(&self) -> impl Iterator<Item = &[u8]> {
+        let lines = self.0.buffer().split_inclusive(|&byte| byte == b'\n');
+        lines.map_while(|line| line.strip_suffix(b"\r\n"))
+    }
+
     pub fn read_exact(&mut self, bytes: &mut [u8]) -> io::Result<()> {
         self.0.read_exact(bytes)
     }

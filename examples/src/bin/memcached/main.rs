@@ -1,6 +1,6 @@
 //! A server of memcached's text protocol, with a green thread for each connection.
 //!
-//! Its four hints are in `cache.rs`. While one connection waits for a page the others run, and their
+//! Its five hints are in `cache.rs`. While one connection waits for a page the others run, and their
 //! reads share a round trip.
 
 mod cache;
