@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 const ITEMS: u8 = 200;
 const VALUE_BYTES: usize = 200;
 /// Where a greeting has its features.
-const FEATURES_AT: usize = 8;
+const FEATURES_AT: usize = 9;
 
 /// What a relay has seen of a server's answers, and what it does to them.
 #[derive(Default)]

@@ -105,7 +105,7 @@ fn a_client_that_sends_everything_before_reading_gets_every_reply() {
     let expected = Reply::Bulk(Some(value));
     assert!((0..33).all(|_| client.reply() == expected));
     assert!((0..8).all(|_| client.reply() == Reply::Line("+OK".into())));
-    assert_eq!(client.0.read(&mut [0]).unwrap(), 0);
+    assert_eq!(client.0.read_to_end(&mut Vec::new()).unwrap(), 0);
 }
 
 #[test]

@@ -139,7 +139,7 @@ impl Session<'_> {
                 "OK"
             }
             (b"verbosity", [_]) => "OK",
-            (b"version", _) => return Ok(format!("VERSION {VERSION}").into()),
+            (b"version", []) => return Ok(format!("VERSION {VERSION}").into()),
             (b"stats", []) => return Ok(self.statistics().into()),
             (b"quit", []) => return Err(Stop::Close),
             _ => UNKNOWN,
