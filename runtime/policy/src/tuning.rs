@@ -220,23 +220,6 @@ pub(crate) mod columns {
     pub const RETRY_ROWS: usize = 8;
 }
 
-pub(crate) mod neighbours {
-    /// How far on either side of a fault pages may be read.
-    pub const REACH_PAGES: usize = 3;
-    /// A zone is wide enough that its middle is out of its neighbours' reach.
-    pub const ZONE_PAGES: usize = 32;
-    /// One in so many zones goes without, to measure the odds.
-    pub const ZONES_A_TEST_ZONE: usize = 16;
-    /// The samples that are waiting to be looked at again.
-    pub const MAX_SAMPLES: usize = 128;
-    /// The longest that a sample waits, in pages read meanwhile.
-    pub const MAX_HORIZON_PAGES: usize = 1 << 15;
-    /// How much likelier than chance a neighbour must be: about its cost as a share of a fault's.
-    pub const MARGIN: u32 = super::ONE * 3 / 10;
-    /// The samples that the odds are averaged over.
-    pub const MEMORY_SAMPLES: u32 = 48;
-}
-
 pub(crate) mod pointers {
     /// The arrays that are followed at once.
     pub const MAX_TRAILS: usize = 8;

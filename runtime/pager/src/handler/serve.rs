@@ -80,13 +80,7 @@ impl FaultHandler {
     fn plan_read_ahead(&mut self, scope: Scope<'_>, fault: Fault, untouched: bool) {
         let peek = |address, words: &mut [usize]| scope.kernel.peek(address, words);
         let memory = Memory { table: self.worker.table(), regions: scope.regions, peek: &peek };
-        let resident_pages = self.worker.pager().ledger.residents.totals().resident_pages;
-        let miss = Miss {
-            address: fault.address,
-            untouched,
-            most_pages: self.most_window_pages(),
-            resident_pages,
-        };
+        let miss = Miss { address: fault.address, untouched, most_pages: self.most_window_pages() };
         self.threads.with_history(fault.thread, |history| {
             self.read_ahead.plan(history, memory, miss, &mut self.plan)
         });

@@ -5,11 +5,9 @@
 //! | `streams` | Pages a fixed number of pages apart |
 //! | `columns` | Addresses a fixed number of bytes apart |
 //! | `pointers` | The addresses in an array |
-//! | `neighbours` | Pages next to a fault that has no other pattern |
 
 mod columns;
 mod memory;
-mod neighbours;
 mod pointers;
 mod streams;
 mod trail;
@@ -20,7 +18,6 @@ pub use streams::{StreamId, Window};
 use crate::tuning::{MAX_PATTERN_CREDIT, MAX_SCATTERED_PAGES, PAGES_A_FAULT};
 use columns::Columns;
 use farmem_pages::{Page, PageTable, Run};
-use neighbours::Neighbours;
 use pointers::Pointers;
 use streams::Streams;
 
@@ -108,7 +105,7 @@ impl ThreadHistory {
 
     /// Continues a stream, or else a column, or else starts a stream.
     fn evenly_spaced(&mut self, table: &PageTable, miss: Miss, plan: &mut Plan) {
-        let Miss { address, untouched, most_pages, .. } = miss;
+        let Miss { address, untouched, most_pages } = miss;
         let page = Page::of(address);
         let continued = self.streams.continue_at(page);
         let rows = self.columns.as_mut().and_then(|columns| {
@@ -138,13 +135,10 @@ pub struct Miss {
     pub untouched: bool,
     /// The widest window.
     pub most_pages: usize,
-    /// How many pages are resident.
-    pub resident_pages: usize,
 }
 
 /// The patterns in how a program lays out its data, which all of its threads share.
 pub struct ReadAhead {
-    neighbours: Neighbours,
     pointers: Option<Pointers>,
 }
 
@@ -152,7 +146,7 @@ impl ReadAhead {
     /// Nothing is known yet.
     pub fn new(patterns: Patterns) -> Self {
         let pointers = (patterns.pointers && !patterns.observed).then(Pointers::new);
-        Self { neighbours: Neighbours::default(), pointers }
+        Self { pointers }
     }
 
     /// Hears of pages that have come in, and may hold an array of addresses.
@@ -195,9 +189,6 @@ impl ReadAhead {
         history.evenly_spaced(memory.table, miss, plan);
         if plan.is_single() && !miss.untouched {
             self.pointers.iter_mut().for_each(|pointers| pointers.search(memory, address));
-            let run = self.neighbours.around(memory.table, page, miss.resident_pages);
-            let stride = if run.first < page && run.end == page + 1 { -1 } else { 1 };
-            (plan.runs[0], plan.window) = (run, Window { first: page, pages: run.len(), stride });
         }
         let region = memory.regions.find(page).map_or(Run::EMPTY, |(region, _)| region);
         plan.runs.iter_mut().for_each(|run| *run = run.within(region));
