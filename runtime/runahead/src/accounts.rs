@@ -14,7 +14,7 @@ use std::sync::{Mutex, PoisonError};
 
 const SITES: usize = 1024;
 /// What a trap costs beside the read: two context switches and the kernel's fault path.
-const TRAP_NS: i64 = 8000;
+const TRAP_NS: i64 = 6000;
 /// What the machine spends on a page that is fetched in a batch, and on evicting another for it.
 const PAGE_NS: i64 = 7000;
 /// The percentage of its stalls that a site, and a thread, may spend on runs that do not pay.
@@ -92,7 +92,7 @@ pub struct Result {
     pub pages: u16,
     /// The time that it spent interpreting.
     pub spent_ns: i64,
-    /// Whether the thread had to wait for a read meanwhile, which hides some of that time.
+    /// Whether the CPU would have waited for a read meanwhile, which hides some of that time.
     pub was_stalled: bool,
     /// Whether it computed with a vector register that it had not been given.
     pub lacked_vectors: bool,

@@ -9,8 +9,12 @@ const TARGETS: usize = 2048;
 const MAX_BIAS: i8 = 3;
 /// Guesses without progress before a branch may be reversed, if it has been seen to go that way.
 const PATIENCE: u8 = 2;
-/// The same, if it has not.
+/// The same, if it has never been known.
 const PATIENCE_UNSEEN: u8 = 6;
+/// The same, if it has always gone the usual way. It is then likely to be a check for an error.
+const PATIENCE_CONSTANT: u8 = 24;
+/// So many steps count as progress too, or the guesses of an outer loop would add up.
+const PROGRESS_STEPS: u32 = 4096;
 
 #[derive(Clone, Copy, Default)]
 struct Branch {
@@ -54,8 +58,9 @@ impl Branches {
         branch.seen |= 1 << u8::from(taken);
     }
 
-    /// Whether to take the branch. `progress` is a count that changes with each far page.
-    pub fn guess(&mut self, address: u64, by_default: bool, progress: u32) -> bool {
+    /// Whether to take the branch. The run has read so many far lines, in so many steps.
+    pub fn guess(&mut self, address: u64, by_default: bool, far_reads: u32, steps: u32) -> bool {
+        let progress = far_reads.wrapping_add(steps / PROGRESS_STEPS);
         let branch = &mut self.branches[hash(address, BRANCHES)];
         if std::mem::replace(&mut branch.progress, progress as u8) != progress as u8 {
             branch.guesses = 0;
@@ -64,7 +69,12 @@ impl Branches {
         let usual = if branch.bias == 0 { by_default } else { branch.bias > 0 };
         let seen_reversed = branch.seen & 1 << u8::from(!usual) != 0;
         self.random = self.random.wrapping_mul(0x5851_f42d_4c95_7f2d).wrapping_add(1);
-        let impatient = branch.guesses > if seen_reversed { PATIENCE } else { PATIENCE_UNSEEN };
+        let patience = match branch.seen {
+            _ if seen_reversed => PATIENCE,
+            0 => PATIENCE_UNSEEN,
+            _ => PATIENCE_CONSTANT,
+        };
+        let impatient = branch.guesses > patience;
         self.last_guess = (address, usual != (impatient && self.random >> 63 == 1));
         self.last_guess.1
     }

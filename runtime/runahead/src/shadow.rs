@@ -10,6 +10,8 @@ const INDEX_ENTRIES: usize = 2048;
 /// Constant lines outlast a run only while they leave this many for the next.
 const MIN_FREE_LINES: usize = LINES * 2 / 3;
 const NO_TAG: u64 = u64::MAX;
+/// Ends a chain. Its entry never has a tag.
+const END: u16 = LINES as u16;
 
 /// Both arrays are padded, so that a whole word can be taken at any offset.
 #[derive(Clone)]
@@ -17,17 +19,28 @@ struct Line {
     bytes: [u8; LINE_BYTES + 8],
     /// A bit for each known byte.
     known: [u8; LINE_BYTES / 8 + 2],
+}
+
+/// What is searched and swept of a line, apart from its bytes so that it stays in the cache.
+#[derive(Clone, Copy)]
+struct Entry {
+    /// The line's address, divided by its size.
+    tag: u64,
+    /// The next whose tag has the same hash.
+    next: u16,
     read: Read,
     stored_to: bool,
     used: bool,
 }
 
+const VACANT: Entry =
+    Entry { tag: NO_TAG, next: END, read: Read::Refused, stored_to: false, used: false };
+
 pub struct Shadow {
     /// Grows as needed, so that a small run touches little memory.
     lines: Vec<Line>,
-    /// Each line's address, divided by its size.
-    tags: [u64; LINES],
-    /// Where a tag was last found, by its hash.
+    entries: [Entry; LINES + 1],
+    /// The first line of each chain.
     index: [u16; INDEX_ENTRIES],
     free: Vec<u16>,
     hand: usize,
@@ -45,8 +58,8 @@ impl Shadow {
     pub fn new() -> Self {
         Self {
             lines: Vec::with_capacity(LINES),
-            tags: [NO_TAG; LINES],
-            index: [0; INDEX_ENTRIES],
+            entries: [VACANT; _],
+            index: [END; INDEX_ENTRIES],
             free: Vec::with_capacity(LINES),
             hand: 0,
             far_reads: 0,
@@ -58,45 +71,60 @@ impl Shadow {
     pub fn reset(&mut self, keep_constants: bool) {
         let mut room = if keep_constants { LINES - MIN_FREE_LINES } else { 0 };
         self.free.clear();
-        for (at, line) in self.lines.iter().enumerate().rev() {
-            let constant = line.read == Read::Constant && !line.stored_to;
-            if constant && room > 0 && self.tags[at] != NO_TAG {
+        self.index.fill(END);
+        for at in (0..self.lines.len()).rev() {
+            let Entry { tag, read, stored_to, .. } = self.entries[at];
+            if read == Read::Constant && !stored_to && room > 0 {
                 room -= 1;
+                self.entries[at].next = std::mem::replace(&mut self.index[hash(tag)], at as u16);
             } else {
-                self.tags[at] = NO_TAG;
+                self.entries[at] = VACANT;
                 self.free.push(at as u16);
             }
         }
         self.overflowed = false;
     }
 
+    /// Where the line of `address` is.
     #[inline(always)]
-    fn line(&mut self, memory: &mut dyn Memory, address: u64) -> &mut Line {
+    fn line(&mut self, memory: &mut dyn Memory, address: u64) -> usize {
         let tag = address / LINE_BYTES as u64;
         let mut at = usize::from(self.index[hash(tag)]);
-        if self.tags[at] != tag {
+        if self.entries[at].tag != tag {
             at = self.find(memory, tag);
         }
-        let line = &mut self.lines[at];
-        line.used = true;
-        line
+        self.entries[at].used = true;
+        at
     }
 
+    /// Takes the line with `tag` off its chain, if there is one.
+    fn unlink(&mut self, tag: u64) -> Option<usize> {
+        let (mut before, mut at) = (END, self.index[hash(tag)]);
+        while at != END && self.entries[usize::from(at)].tag != tag {
+            (before, at) = (at, self.entries[usize::from(at)].next);
+        }
+        let next = self.entries[..LINES].get(usize::from(at))?.next;
+        match before {
+            END => self.index[hash(tag)] = next,
+            _ => self.entries[usize::from(before)].next = next,
+        }
+        Some(at.into())
+    }
+
+    /// Puts the line with `tag` first on its chain, and reads it if need be.
     #[cold]
     fn find(&mut self, memory: &mut dyn Memory, tag: u64) -> usize {
-        let held = self.tags[..self.lines.len()].iter().position(|&held| held == tag);
-        let at = held.unwrap_or_else(|| {
+        let at = self.unlink(tag).unwrap_or_else(|| {
             let at = self.vacate();
             let line = &mut self.lines[at];
             let bytes = line.bytes.first_chunk_mut().expect("a line and its padding");
-            line.read = memory.read(tag * LINE_BYTES as u64, bytes);
-            line.known.fill(if matches!(line.read, Read::Done | Read::Constant) { !0 } else { 0 });
-            line.stored_to = false;
-            self.far_reads = self.far_reads.wrapping_add((line.read == Read::Far).into());
-            self.tags[at] = tag;
+            let read = memory.read(tag * LINE_BYTES as u64, bytes);
+            line.known.fill(if matches!(read, Read::Done | Read::Constant) { !0 } else { 0 });
+            self.far_reads = self.far_reads.wrapping_add((read == Read::Far).into());
+            self.entries[at] = Entry { tag, read, ..VACANT };
             at
         });
-        self.index[hash(tag)] = at as u16;
+        self.entries[at].next = std::mem::replace(&mut self.index[hash(tag)], at as u16);
         at
     }
 
@@ -105,31 +133,22 @@ impl Shadow {
             return at.into();
         }
         if self.lines.len() < LINES {
-            self.lines.push(Line {
-                bytes: [0; _],
-                known: [0; _],
-                read: Read::Refused,
-                stored_to: false,
-                used: false,
-            });
+            self.lines.push(Line { bytes: [0; _], known: [0; _] });
             return self.lines.len() - 1;
         }
-        // The clock algorithm. Stores to a line that could not be read are seldom read back, so
-        // those go in the second lap.
-        for turn in 0..3 * LINES {
+        // The clock algorithm. Stores to a line that could not be read are seldom read back.
+        self.overflowed |= !(0..2 * LINES).any(|_| {
             self.hand = (self.hand + 1) % LINES;
-            let line = &mut self.lines[self.hand];
-            let expendable = !line.stored_to || turn >= LINES && line.read != Read::Done;
-            if !std::mem::take(&mut line.used) && expendable {
-                return self.hand;
-            }
-        }
-        self.overflowed = true;
+            let entry = &mut self.entries[self.hand];
+            !std::mem::take(&mut entry.used) && (!entry.stored_to || entry.read != Read::Done)
+        });
+        self.unlink(self.entries[self.hand].tag);
         self.hand
     }
 
     pub fn is_constant(&mut self, memory: &mut dyn Memory, address: u64) -> bool {
-        self.line(memory, address).read == Read::Constant
+        let at = self.line(memory, address);
+        self.entries[at].read == Read::Constant
     }
 
     /// The `bytes` bytes at `address`, from 1 to 8.
@@ -139,7 +158,8 @@ impl Shadow {
         if offset + usize::from(bytes) > LINE_BYTES {
             return self.load_across(memory, address, bytes);
         }
-        self.line(memory, address).word(offset).truncate(bytes)
+        let at = self.line(memory, address);
+        self.lines[at].word(offset).truncate(bytes)
     }
 
     #[cold]
@@ -155,7 +175,9 @@ impl Shadow {
         if offset + usize::from(bytes) > LINE_BYTES {
             return self.store_across(memory, address, bytes, value);
         }
-        self.line(memory, address).set(offset, bytes, value);
+        let at = self.line(memory, address);
+        self.entries[at].stored_to = true;
+        self.lines[at].set(offset, bytes, value);
     }
 
     #[cold]
@@ -186,6 +208,5 @@ impl Line {
         let known =
             self.known_pair(offset) & !changed | u16::from(value.known) << (offset % 8) & changed;
         self.known[offset / 8..offset / 8 + 2].copy_from_slice(&known.to_le_bytes());
-        self.stored_to = true;
     }
 }

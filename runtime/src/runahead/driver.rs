@@ -23,6 +23,8 @@ const MAX_CHARGE_NS: i64 = 150_000;
 const MAX_UNSAMPLED: u32 = 64;
 /// Registers from an earlier miss serve for at most this many more.
 const MAX_REQUEST_MISSES: u32 = 6;
+/// After so many misses in a row by one thread, no other is waiting for this handler or its CPU.
+const SOLO_MISSES: u32 = 8;
 
 /// A thread that waits for a page.
 pub struct Miss<'a> {
@@ -37,6 +39,8 @@ pub struct Driver {
     shared: &'static Shared,
     /// Made for the first thread that is watched. `None` inside if memory cannot be read.
     tools: Option<Option<Tools>>,
+    /// The last thread to miss, and how often it has in a row.
+    streak: (u32, u32),
 }
 
 struct Tools {
@@ -59,14 +63,16 @@ type Start = (u64, Plan, Registers);
 
 impl Driver {
     pub fn new(shared: &'static Shared) -> Self {
-        Self { shared, tools: None }
+        Self { shared, tools: None, streak: (0, 0) }
     }
 
     /// Runs ahead of `miss`, if that is likely to pay.
     pub fn look_ahead(&mut self, miss: &Miss, pager: &mut dyn Pages) {
+        let earlier = if self.streak.0 == miss.thread { self.streak.1 } else { 0 };
+        self.streak = (miss.thread, earlier.saturating_add(1));
         let (shared, tools, address) = (self.shared, &mut self.tools, miss.address);
-        let prices = Prices { latency_ns: nanoseconds(pager.latency()) };
         shared.threads.with(miss.thread, |thread| {
+            let prices = thread.prices(nanoseconds(pager.latency()));
             let marker = thread.take_marker(number_of(address), &shared.sites);
             while let Some(page) = thread.give_up_marker(&shared.sites) {
                 pager.release(page * PAGE_BYTES as u64);
@@ -79,7 +85,7 @@ impl Driver {
                 }
             }
             (!thread.allowance.is_held_out()).then_some(())?;
-            let was_stalled = marker.is_none();
+            let was_stalled = marker.is_none() && earlier >= SOLO_MISSES;
             let tools = tools.get_or_insert_with(|| Tools::open(shared)).as_mut()?;
             let mut attempt = Attempt { shared, tools, thread, pager, address, prices };
             let start = match (marker, miss.hinted) {
@@ -202,6 +208,7 @@ impl Attempt<'_> {
             Search::new(pager, &mut tools.reader, thread, shared.hints, (site, plan), address);
         let outcome = interpreter.run(&registers, &mut search, MOST_STEPS);
         let (pages, spent_ns) = search.finish();
+        thread.plain_misses = if pages > 0 { 0 } else { thread.plain_misses };
         let result =
             RunResult { pages, spent_ns, was_stalled, lacked_vectors: outcome.lacked_vectors };
         shared.sites.ran(site, &plan, prices, &mut thread.allowance, result);

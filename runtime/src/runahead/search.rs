@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 const SEND_PAGES: u16 = 32;
 const MIN_SEND_WAIT_NS: i64 = 20_000;
 /// This many far pages in a row from the faulting one are a scan, which read-ahead does better.
-const SCAN_PAGES: u64 = 2;
+const SCAN_PAGES: u64 = 4;
 /// Once the pager has declined so many pages, it is out of room.
 const MAX_REFUSALS: u32 = 16;
 /// If the clock moves further between two looks, the handler has lost its CPU in between.

@@ -2,7 +2,7 @@
 
 use farmem_inspect::counter::Counter;
 use farmem_inspect::rseq::Request;
-use farmem_runahead::accounts::{Allowance, Plan, Sites};
+use farmem_runahead::accounts::{Allowance, Plan, Prices, Sites};
 
 use std::sync::{LazyLock, Mutex};
 
@@ -11,6 +11,8 @@ const PLACES: usize = 256;
 /// A marker is given up once the thread has had this many runs, or misses, without coming across it.
 const MARKER_RUNS: u32 = 8;
 const MARKER_MISSES: u32 = 512;
+/// So many misses in a row, with no batch in between, show what a lone read takes.
+const TELLING_MISSES: u32 = 16;
 
 pub struct Marker {
     pub page: u64,
@@ -36,9 +38,22 @@ pub struct Thread {
     pub markers: Vec<Marker>,
     pub runs: u32,
     pub misses: u32,
+    /// The misses since a run last fetched anything.
+    pub plain_misses: u32,
+    latency_ns: i64,
 }
 
 impl Thread {
+    /// What its misses would cost without runahead, given the pager's latest `latency_ns`. Between
+    /// batches that reads too high, because the store is busy with them or has gone to sleep.
+    pub fn prices(&mut self, latency_ns: i64) -> Prices {
+        self.plain_misses = self.plain_misses.saturating_add(1);
+        if self.plain_misses > TELLING_MISSES || self.runs == 0 {
+            self.latency_ns += (latency_ns - self.latency_ns) / 16;
+        }
+        Prices { latency_ns: self.latency_ns }
+    }
+
     pub fn stop_watching(&mut self) {
         (self.counter, self.counter_refused, self.unsampled) = (None, false, 0);
         (self.pointer, self.request) = (None, None);

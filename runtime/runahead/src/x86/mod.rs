@@ -60,7 +60,7 @@ pub struct Outcome {
     pub lacked_vectors: bool,
 }
 
-/// Holds what outlasts a run: decoded code, and which way branches go. It stays under 800 KiB.
+/// Holds what outlasts a run: decoded code, and which way branches go. It stays under 900 KiB.
 pub struct Interpreter {
     blocks: Blocks,
     branches: Branches,
@@ -195,6 +195,7 @@ fn follow(
                     after,
                     op.imm < after && op.aux == NOT_EQUAL,
                     machine.shadow.far_reads,
+                    machine.steps,
                 )
             });
             Some(if taken { op.imm } else { after })
