@@ -48,7 +48,7 @@ impl Recording {
         }
         let accesses = all().map(|(thread, access)| {
             let page = starts[&access.page.mapping()] + access.page.offset();
-            (fit(thread.0), page, access.written)
+            (thread.0.cast_signed(), page, access.written)
         });
         let touched_pages = all().map(|(_, access)| access.page).collect::<HashSet<_>>().len();
         Ok(Self { accesses: accesses.collect(), heap_pages, touched_pages })
