@@ -6,6 +6,7 @@ mod job;
 mod output;
 mod programs;
 mod run;
+mod servers;
 mod tape;
 mod top;
 
@@ -24,6 +25,8 @@ enum Farmem {
     Top(top::Arguments),
     /// Raise or lower the limit of a running job, or the budget of a program
     Budget(budget::Arguments),
+    /// List or change the servers of a running job
+    Servers(servers::Arguments),
     /// Record a program's page order once, to prefetch by it ever after
     #[command(subcommand)]
     Tape(tape::Command),
@@ -36,6 +39,7 @@ pub fn main() -> ExitCode {
         Farmem::Doctor(arguments) => doctor::main(&arguments),
         Farmem::Top(arguments) => top::main(&arguments),
         Farmem::Budget(arguments) => budget::main(&arguments),
+        Farmem::Servers(arguments) => servers::main(&arguments),
         Farmem::Tape(command) => tape::main(&command),
     };
     outcome.unwrap_or_else(|error| farmem_launch::fail(&error))

@@ -7,6 +7,7 @@ use farmem_job::{Job, Source};
 use farmem_launch::{Error, library};
 use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status, THREAD_NAME};
 use farmem_settings::{Limit, NO_BUDGET_BYTES, size, var};
+use farmem_store::membership::RESOLVER_NAME;
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -30,8 +31,15 @@ pub(crate) struct Program {
 impl Program {
     /// Every program that we may see, by job and process id.
     pub(crate) fn all() -> Vec<Self> {
-        let pid = |path: PathBuf| path.file_name()?.to_str()?.parse().ok();
-        let pids = entries("/proc").into_iter().flatten().filter_map(pid);
+        Self::among(pids())
+    }
+
+    /// The programs whose mappings, as `/proc` lists them, pass `test`.
+    pub(crate) fn with_maps(test: impl Fn(&str) -> bool) -> Vec<Self> {
+        Self::among(pids().filter(|&pid| read(pid, "maps").is_ok_and(|maps| test(&maps))))
+    }
+
+    fn among(pids: impl Iterator<Item = u32>) -> Vec<Self> {
         let mut jobs = HashMap::new();
         let with_one_account = |mut program: Self| {
             program.job = program.job.map(|job| Rc::clone(jobs.entry(job.id()).or_insert(job)));
@@ -70,6 +78,9 @@ impl Program {
             return Ok(None);
         }
         let name = printable(read(pid, "comm")?.trim_end());
+        if name.as_bytes() == RESOLVER_NAME.to_bytes() {
+            return Ok(None);
+        }
         let command_line = printable(read(pid, "cmdline")?.replace('\0', " ").trim_end());
         Ok(Some(Self { pid, name, command_line, status, job }))
     }
@@ -146,6 +157,11 @@ impl Program {
 /// Keeps another process's text from steering the terminal.
 pub(crate) fn printable(text: &str) -> String {
     text.replace(char::is_control, "?")
+}
+
+fn pids() -> impl Iterator<Item = u32> {
+    let pid = |path: PathBuf| path.file_name()?.to_str()?.parse().ok();
+    entries("/proc").into_iter().flatten().filter_map(pid)
 }
 
 fn read(pid: u32, file: &str) -> io::Result<String> {

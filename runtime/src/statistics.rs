@@ -4,6 +4,7 @@ use farmem_pager::{Budget, Usage};
 use farmem_settings::MIN_LOCAL_BYTES;
 use farmem_settings::stats::{Counter, Figure, StatsFile};
 use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status};
+use farmem_store::SLAB_BYTES;
 use farmem_sys::{Extent, memory, report};
 use std::os::fd::{AsFd, IntoRawFd};
 use std::sync::atomic::AtomicU64;
@@ -14,7 +15,7 @@ pub struct Statistics {
     file: Option<&'static StatsFile>,
     /// What the file has been told so far.
     published: [AtomicU64; Counter::COUNT],
-    published_figures: [AtomicU64; 2],
+    published_figures: [AtomicU64; 3],
 }
 
 impl Statistics {
@@ -55,7 +56,15 @@ impl Budget for Statistics {
 
     fn report(&self, usage: &Usage) {
         let Some(file) = self.file else { return };
-        let figures = [(Figure::StalledNs, usage.stalled_ns), (Figure::LockedNs, usage.locked_ns)];
+        let (pool, bytes) = (self.status.pool(), |slabs| u64::from(slabs) * SLAB_BYTES as u64);
+        if pool.short_slabs > 0 {
+            file.raise_figure(Figure::PeakShortOfReplicasBytes, bytes(pool.short_slabs));
+        }
+        let figures = [
+            (Figure::StalledNs, usage.stalled_ns),
+            (Figure::LockedNs, usage.locked_ns),
+            (Figure::ServerCopiedBytes, bytes(pool.copied_slabs)),
+        ];
         for ((figure, value), published) in figures.into_iter().zip(&self.published_figures) {
             if let more @ 1.. = value.saturating_sub(published.fetch_max(value, Relaxed)) {
                 file.add_figure(figure, more);

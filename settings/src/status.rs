@@ -4,12 +4,12 @@
 //! table of its thread named [`THREAD_NAME`]. Tools open it through `/proc/PID/task/TID/fd`, which
 //! the kernel allows only to the program's owner and root. The layout's version is in the name.
 //!
-//! A block of zeros is valid. Every field is an independent figure, so all orderings are relaxed.
+//! A block of zeros is valid. Nearly every field is an independent figure, with relaxed ordering.
 
 use crate::stats::Counter;
 use std::ffi::CStr;
 use std::ops::Index;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
 /// The name of the memfd that holds this version of the block.
@@ -41,7 +41,9 @@ pub struct Status {
     pub far_bytes: AtomicU64,
     /// Memory that is locked now.
     pub locked_bytes: AtomicU64,
-    reserved: [AtomicU64; 4],
+    /// A [`PoolStatus`]: its generation, and then its other fields.
+    pool_generation: AtomicU64,
+    pool: [AtomicU32; 6],
     latency: [AtomicU64; LATENCY_BUCKETS],
     servers: [ServerSlot; SERVER_SLOTS],
 }
@@ -63,6 +65,31 @@ pub struct Server {
     pub up: bool,
     /// The slabs that the process keeps there.
     pub slabs: u32,
+}
+
+/// How the servers stand with a pager's slabs. It is all zeros without servers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PoolStatus {
+    /// The version of the job's list of servers that the pager has answered.
+    pub generation: u64,
+    /// How many copies a slab should have.
+    pub replicas: u32,
+    /// The slabs with fewer than that on servers that answer and are not draining.
+    pub short_slabs: u32,
+    /// The copies on draining servers.
+    pub draining_slabs: u32,
+    /// The copies that draining and rebuilding have made.
+    pub copied_slabs: u32,
+    /// A bit for each of [`Status::servers`] that is draining or drained.
+    pub draining_servers: u32,
+}
+
+impl PoolStatus {
+    /// Whether the `index`th of [`Status::servers`] is draining or drained.
+    pub fn is_draining(&self, index: usize) -> bool {
+        index < SERVER_SLOTS && self.draining_servers >> index & 1 == 1
+    }
 }
 
 impl Status {
@@ -91,6 +118,30 @@ impl Status {
             }
             slot.up.store(up.into(), Relaxed);
             slot.slabs.store(slabs, Relaxed);
+        }
+    }
+
+    /// Replaces the state of the pool.
+    pub fn set_pool(&self, pool: &PoolStatus) {
+        let PoolStatus { replicas, short_slabs, draining_slabs, copied_slabs, .. } = *pool;
+        let values = [replicas, short_slabs, draining_slabs, copied_slabs, pool.draining_servers];
+        self.pool.iter().zip(values).for_each(|(cell, value)| cell.store(value, Relaxed));
+        // Release: pairs with the Acquire in `pool`, so no answer comes with older figures.
+        self.pool_generation.store(pool.generation, Release);
+    }
+
+    /// The state of the pool.
+    pub fn pool(&self) -> PoolStatus {
+        let generation = self.pool_generation.load(Acquire);
+        let [replicas, short_slabs, draining_slabs, copied_slabs, draining_servers, _] =
+            self.pool.each_ref().map(|cell| cell.load(Relaxed));
+        PoolStatus {
+            generation,
+            replicas,
+            short_slabs,
+            draining_slabs,
+            copied_slabs,
+            draining_servers,
         }
     }
 

@@ -166,6 +166,19 @@ pub trait Store: Send + Sync {
         Vec::new()
     }
 
+    /// Follows changes to the job's servers, and says how they stand. It may wait for a server.
+    ///
+    /// One thread calls it, a few times a second, and never during a fork. `None` without servers.
+    fn refresh(&self) -> Option<PoolReport> {
+        None
+    }
+
+    /// Whether slabs are being drained or rebuilt. That goes only as fast as the first lane is
+    /// polled, and ends only if every lane is polled now and then. It costs an atomic load or two.
+    fn is_moving_slabs(&self) -> bool {
+        false
+    }
+
     /// The RAM that the store holds in this process, and that counts against the budget: compressed
     /// pages, tables, the buffers of lanes and a share for those of sockets. The embedded store's
     /// slabs are not part of it. It costs an atomic load or two, and any write or `poll` may change it.
@@ -287,6 +300,27 @@ pub struct ServerHealth {
     pub up: bool,
     /// The slabs that this process keeps there.
     pub slabs: u32,
+}
+
+/// How the servers stand with one process's slabs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PoolReport {
+    /// The version of the job's list of servers that is in force. Each server has been asked since.
+    pub generation: u64,
+    /// How many copies a slab should have.
+    pub replicas: u32,
+    /// The slabs with fewer than that on servers that answer and are not draining.
+    pub short_slabs: u32,
+    /// The copies on draining servers.
+    pub draining_slabs: u32,
+    /// The copies that draining and rebuilding have made.
+    pub copied_slabs: u32,
+    /// The servers that are draining or drained, named as in [`ServerHealth::url`].
+    pub draining: Vec<String>,
+    /// The slabs that are on draining servers only, and that no other can take. The caller must
+    /// fetch the pages that it wants of them, and release them.
+    pub stranded: Vec<SlabId>,
 }
 
 /// What one process keeps in each tier. Traffic is counted from its start, or from its `fork`.

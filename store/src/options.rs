@@ -2,10 +2,14 @@
 
 use crate::file::{Reserve, directory};
 use crate::key::Key;
-use crate::pool::{self, MAX_REPLICAS, MAX_SERVERS, Plan, Protection, RealWorld, Timing};
+use crate::pool::{
+    self, MAX_REPLICAS, MAX_SERVERS, Origin, Plan, Protection, RealWorld, Source, Timing,
+};
 use crate::site::Site;
 use crate::url::Url;
-use crate::{Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, tiers};
+use crate::{
+    Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, membership, tiers,
+};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -65,6 +69,7 @@ impl Options {
             return refuse(cause, format!("set --replicas to a number from 1 to {MAX_REPLICAS}"));
         }
         let key = self.key_file.as_deref().map(Key::read).transpose()?;
+        let followed = membership::attached().filter(|it| it.list().settings == self.fingerprint());
         let mut sites = Vec::new();
         let mut urls = Vec::new();
         for url in self.servers.iter().map(|text| Url::parse(text)) {
@@ -87,7 +92,8 @@ impl Options {
             // Both remember what they read from `/proc`.
             let _ = (host::machine(), host::process_id());
         }
-        Ok(Prepared { sites, options: self.clone(), tiers: None, directories: Vec::new() })
+        let source = followed.map(|membership| Source { membership, key, may_expose: true });
+        Ok(Prepared { sites, source, options: self.clone(), tiers: None, directories: Vec::new() })
     }
 }
 
@@ -117,6 +123,8 @@ fn switch(text: &str) -> Option<bool> {
 #[derive(Clone)]
 pub struct Prepared {
     sites: Vec<Site>,
+    /// The job's list, which replaces `sites` in a new store.
+    source: Option<Source>,
     options: Options,
     tiers: Option<Tiers>,
     /// Where [`Spill::Auto`] looks. The environment may not be readable when a store is made.
@@ -158,35 +166,45 @@ impl Prepared {
         if let Some(Tiers { spill: Spill::Directory(directory), .. }) = &self.tiers {
             pool::check(self.spill_plan(directory)?)?;
         }
-        if self.sites.is_empty() { Ok(()) } else { pool::check(self.plan()?) }
+        if self.sites.is_empty() {
+            Ok(())
+        } else {
+            pool::check(Self { source: None, ..self.clone() }.plan()?)
+        }
     }
 
     /// The disk tier keeps one copy, since the program cannot outlive its own machine.
     pub(crate) fn spill_plan(&self, directory: &Path) -> Result<Plan> {
         let sites = vec![Site::Directory(directory.into(), Reserve::Ample)];
         let options = Options { replicas: 1, ..self.options.clone() };
-        Self { sites, options, ..self.clone() }.plan()
+        Self { sites, options, source: None, ..self.clone() }.plan()
     }
 
     fn plan(&self) -> Result<Plan> {
         let Options { replicas, encrypt, verify, deadline, .. } = self.options;
         let (replicas, timing) = (replicas as usize, Timing { deadline });
+        let list = self.source.as_ref().map(|source| source.membership.list());
+        let sites = match self.source.as_ref().zip(list.as_ref()) {
+            Some((source, list)) => source.sites(list),
+            None => self.sites.iter().map(|site| (Origin::default(), site.clone())).collect(),
+        };
+        let is_exposed = sites.iter().any(|(_, site)| site.is_exposed())
+            || list.as_ref().is_some_and(|list| list.may_expose);
         let mut endpoints = Vec::new();
-        let mut is_exposed = false;
-        for site in &self.sites {
-            is_exposed |= site.add_endpoints(timing, &mut endpoints);
+        let members = sites.iter().flat_map(|site| pool::discover(site, timing, &mut endpoints));
+        let members: Vec<_> = members.take(MAX_SERVERS).collect();
+        if members.len() < replicas && list.is_none() {
+            return Err(pool::too_few_servers(replicas, members.len()));
         }
-        endpoints.truncate(MAX_SERVERS);
-        if endpoints.len() < replicas {
-            return Err(pool::too_few_servers(replicas, endpoints.len()));
-        }
+        let may_expose = is_exposed || encrypt.is_some();
+        let source = self.source.clone().map(|source| Source { may_expose, ..source });
         let protection = match (encrypt.unwrap_or(is_exposed), verify) {
             (true, _) => Protection::Encryption,
             (false, true) => Protection::Checksum,
             (false, false) => Protection::None,
         };
         let world = Arc::new(RealWorld(Instant::now()));
-        Ok(Plan { endpoints, replicas, protection, timing, world })
+        Ok(Plan { members, source, replicas, protection, timing, world })
     }
 }
 

@@ -60,13 +60,10 @@ impl Site {
         }
     }
 
-    /// Appends its servers, and returns whether they may put pages on another machine or a disk.
-    pub fn add_endpoints(&self, timing: Timing, endpoints: &mut Vec<Endpoint>) -> bool {
+    /// Appends its servers.
+    pub fn add_endpoints(&self, timing: Timing, endpoints: &mut Vec<Endpoint>) {
         match self {
-            Self::Memory(endpoint, _) => {
-                endpoints.push(endpoint.clone());
-                self.is_exposed()
-            }
+            Self::Memory(endpoint, _) => endpoints.push(endpoint.clone()),
             Self::Redis(seed, login) => {
                 for shard in RedisTransport::discover(seed.socket, login, timing) {
                     let name =
@@ -82,13 +79,11 @@ impl Site {
                         });
                     }
                 }
-                true
             }
             Self::Directory(directory, reserve) => {
                 let name = format!("file://{}", directory.display());
                 let transport = Arc::new(FileTransport::new(directory.clone(), *reserve));
                 endpoints.push(Endpoint { name, optional: false, start_hint: "", transport });
-                true
             }
         }
     }

@@ -10,6 +10,7 @@ pub mod arch;
 mod call;
 pub mod cpus;
 pub mod descriptors;
+pub mod directory;
 pub mod events;
 mod extent;
 pub mod futex;

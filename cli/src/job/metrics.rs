@@ -1,6 +1,8 @@
 //! `--metrics`: a job's totals for Prometheus. They name no process, and nothing can be changed here.
 
 use super::words;
+use crate::programs::Program;
+use crate::servers::survey::Survey;
 use farmem_job::{Job, Overview};
 use farmem_launch::Error;
 use farmem_settings::stats::Figure;
@@ -46,7 +48,9 @@ fn answer(mut client: &TcpStream, job: &Job) -> io::Result<()> {
     let (status, text) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
         ["GET" | "HEAD", "/metrics"] => {
             job.measure();
-            ("200 OK", render(&job.overview()))
+            let programs = Program::all();
+            let own = programs.iter().filter(|program| program.job_id() == Some(job.id()));
+            ("200 OK", render(&job.overview(), &Survey::of(own, 0)))
         }
         _ => ("404 Not Found", "try GET /metrics\n".into()),
     };
@@ -58,7 +62,7 @@ fn answer(mut client: &TcpStream, job: &Job) -> io::Result<()> {
     client.write_all(reply.as_bytes())
 }
 
-fn render(overview: &Overview) -> String {
+fn render(overview: &Overview, servers: &Survey) -> String {
     let metric = |name: &str, help: &str, value: f64| {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         format!("# HELP farmem_{name} {help}\n# TYPE farmem_{name} {kind}\nfarmem_{name} {value}\n")
@@ -78,7 +82,7 @@ fn render(overview: &Overview) -> String {
             overview.programs_out_of_reach,
         ),
     ];
-    let named = words::gauges(overview).into_iter().chain(counters);
+    let named = words::gauges(overview).into_iter().chain(counters).chain(servers.gauges());
     let named = named.map(|(name, help, value)| metric(name, help, value as f64));
     overview.figures().into_iter().map(figure).chain(named).collect()
 }

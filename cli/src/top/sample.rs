@@ -2,7 +2,7 @@
 
 use crate::programs::Program;
 use farmem_settings::stats::Counter;
-use farmem_settings::status::{Latencies, Server, Status};
+use farmem_settings::status::{Latencies, PoolStatus, Server, Status};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -19,6 +19,7 @@ pub(super) struct Reading {
     pub(super) far_bytes: u64,
     pub(super) locked_bytes: u64,
     pub(super) servers: Vec<Server>,
+    pub(super) pool: PoolStatus,
     pub(super) latencies: Latencies,
     pub(super) recent_latencies: Latencies,
     totals: [u64; Counter::COUNT],
@@ -34,6 +35,7 @@ impl Reading {
             far_bytes: status.far_bytes.load(Relaxed),
             locked_bytes: status.locked_bytes.load(Relaxed),
             servers: status.servers(),
+            pool: status.pool(),
             recent_latencies: latencies.since(earlier.map_or(&latencies, |it| &it.latencies)),
             latencies,
             totals,

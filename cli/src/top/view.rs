@@ -3,9 +3,10 @@
 use super::jobs;
 use super::sample::{Reading, Sample};
 use crate::programs::printable;
+use crate::servers::survey::{State, verdict};
 use farmem_settings::size;
 use farmem_settings::stats::Counter;
-use farmem_settings::status::{Latencies, Server};
+use farmem_settings::status::{Latencies, PoolStatus, Server};
 use farmem_store::{PAGE_BYTES, SLAB_BYTES};
 use serde_json::{Value, json};
 
@@ -92,9 +93,14 @@ pub(super) fn details(sample: &Sample) -> Vec<String> {
     if pager.servers.is_empty() {
         add("store", "embedded, in this machine's memory".into());
     }
-    for server in &pager.servers {
-        let (state, held) = (if server.up { "up" } else { "DOWN" }, size::display(held(server)));
+    for (index, server) in pager.servers.iter().enumerate() {
+        let (state, held) =
+            (State::of(server, index, &pager.pool).label(), size::display(held(server)));
         add("server", format!("{state:<4} {}, holding {held}", printable(&server.url)));
+    }
+    if pager.servers.iter().any(|server| !server.url.starts_with("file:")) {
+        let PoolStatus { replicas, short_slabs, draining_slabs, .. } = pager.pool;
+        add("copies", verdict(replicas, short_slabs.into(), draining_slabs.into()));
     }
     lines
 }
@@ -155,12 +161,17 @@ fn program_json(sample: &Sample) -> Value {
         "paging": sample.pager.is_some(),
     });
     let Some(pager) = &sample.pager else { return object };
-    let server = |it: &Server| json!({ "url": it.url, "up": it.up, "held_bytes": held(it) });
+    let server = |(index, it): (usize, &Server)| {
+        let state = State::of(it, index, &pager.pool).name();
+        json!({ "url": it.url, "up": it.up, "state": state, "held_bytes": held(it) })
+    };
     object["far_bytes"] = pager.far_bytes.into();
     object["locked_bytes"] = pager.locked_bytes.into();
     object["latency_p50_ns"] = pager.latencies.percentile_ns(50).into();
     object["latency_p99_ns"] = pager.latencies.percentile_ns(99).into();
-    object["servers"] = pager.servers.iter().map(server).collect();
+    object["servers"] = pager.servers.iter().enumerate().map(server).collect();
+    object["short_of_replicas_bytes"] =
+        (u64::from(pager.pool.short_slabs) * SLAB_BYTES as u64).into();
     for counter in Counter::ALL {
         object[counter.name()] = pager.total(counter).into();
     }

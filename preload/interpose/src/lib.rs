@@ -13,6 +13,7 @@ mod allocators;
 mod clone;
 mod credentials;
 mod descriptors;
+mod error_text;
 mod exec;
 mod fork;
 mod heap;

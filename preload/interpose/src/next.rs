@@ -87,5 +87,6 @@ next! {
     fopen c"fopen": unsafe extern "C-unwind" fn(*const c_char, *const c_char) -> *mut FILE;
     fdopen c"fdopen": unsafe extern "C" fn(c_int, *const c_char) -> *mut FILE;
     freopen c"freopen": unsafe extern "C-unwind" fn(*const c_char, *const c_char, *mut FILE) -> *mut FILE;
+    strerror_r c"__xpg_strerror_r": unsafe extern "C" fn(c_int, *mut c_char, usize) -> c_int;
     vmsplice c"vmsplice": unsafe extern "C-unwind" fn(c_int, *const libc::iovec, usize, u32) -> isize;
 }

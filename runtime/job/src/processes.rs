@@ -37,9 +37,11 @@ pub fn outside_bytes(leader: Option<i64>, members: &BTreeSet<i64>) -> (i64, i64)
         private += get("VmPTE") + if is_counted { 0 } else { get("RssAnon") };
         shmem = shmem.max(get("RssShmem"));
         let may_list = farmem_sys::seccomp::permits(libc::SYS_getdents64, []);
-        let tasks = may_list.then(|| std::fs::read_dir(format!("/proc/{pid}/task")).ok()).flatten();
-        for task in tasks.into_iter().flatten().flatten() {
-            let children = files::read(&format!("{}/children", task.path().display()));
+        let tasks = may_list
+            .then(|| farmem_sys::directory::numbers_in(&format!("/proc/{pid}/task")).ok())
+            .flatten();
+        for task in tasks.into_iter().flatten() {
+            let children = files::read(&format!("/proc/{pid}/task/{task}/children"));
             waiting
                 .extend(children.iter().flat_map(|it| it.split(' ')).flat_map(str::parse::<i64>));
         }

@@ -249,6 +249,11 @@ impl Pager {
         !is_full
     }
 
+    /// Whether a server is being drained or rebuilt, which the first handler must keep going.
+    pub fn is_moving_slabs(&self) -> bool {
+        self.ledger.slots.has_leaving() || self.store.is_moving_slabs()
+    }
+
     pub(crate) fn store_is_full(&self) -> bool {
         self.supply.is_full.load(SeqCst) && !self.ledger.slots.has_free(1)
     }
@@ -323,14 +328,9 @@ impl Pager {
 
     /// Brings the store, the status block and the budget up to date with each other.
     pub(crate) fn upkeep(&self) {
-        let status = self.config.status;
         self.store.set_allowance(self.config.budget.allowance_bytes());
         self.refresh_gauges();
         self.estimate();
-        let servers = self.store.health();
-        status.set_servers(
-            servers.iter().map(|server| (server.url.as_str(), server.up, server.slabs)),
-        );
         self.report();
     }
 }

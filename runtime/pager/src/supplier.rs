@@ -1,6 +1,6 @@
-//! Getting slabs ahead of need, and giving empty ones back.
+//! Getting slabs ahead of need, giving empty ones back, and following changes to the servers.
 //!
-//! Both can wait for a server, for seconds if it is frozen. So they are done here, on a thread and a
+//! Each can wait for a server, for seconds if it is frozen. So they are done here, on a thread and a
 //! lane that no fault depends on, and without the address space's lock.
 
 use crate::gate::Pass;
@@ -8,9 +8,13 @@ use crate::pager::Pager;
 use farmem_policy::tuning::faults::IDLE_AFTER;
 use farmem_policy::tuning::slots::FULL_RETRY;
 use farmem_settings::stats::Counter;
+use farmem_settings::status::PoolStatus;
 use farmem_store::{Lane, LaneKind, SLAB_SLOTS};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
+
+/// The least time between looks at the servers.
+const REFRESH_PERIOD: Duration = Duration::from_millis(20);
 
 /// Keeps a pager's workers in slots.
 pub struct Supplier {
@@ -21,12 +25,13 @@ pub struct Supplier {
     refused_at: Option<Instant>,
     /// The count of evicted pages, and when it was last seen to change.
     evicted: Option<(u64, Instant)>,
+    refreshed_at: Option<Instant>,
 }
 
 impl Supplier {
     /// It has yet to open its lane.
     pub fn new(pager: &'static Pager) -> Self {
-        Self { pager, lane: None, refused_at: None, evicted: None }
+        Self { pager, lane: None, refused_at: None, evicted: None, refreshed_at: None }
     }
 
     fn lane(&mut self) -> &mut dyn Lane {
@@ -42,6 +47,10 @@ impl Supplier {
         let pager = self.pager;
         let slots = &pager.ledger.slots;
         slots.thaw();
+        if self.refreshed_at.is_none_or(|at| now - at >= REFRESH_PERIOD) {
+            self.refreshed_at = Some(now);
+            self.refresh();
+        }
         let keep = if self.is_idle(now) { 0 } else { pager.ready_slots() + SLAB_SLOTS as usize };
         if let Some(id) = slots.withdraw_empty(keep) {
             self.lane().release(id);
@@ -62,7 +71,24 @@ impl Supplier {
             pager.supply.wanted.store(true, SeqCst);
             return Duration::ZERO;
         }
-        self.poll()
+        let is_unsettled = pager.is_moving_slabs() || pager.config.status.pool().draining_slabs > 0;
+        self.poll().min(if is_unsettled { REFRESH_PERIOD } else { Duration::MAX })
+    }
+
+    /// Has the store follow the job's servers, and shows how they stand.
+    fn refresh(&self) {
+        let Pager { store, config, ledger, .. } = self.pager;
+        let (report, servers) = (store.refresh().unwrap_or_default(), store.health());
+        ledger.slots.mark_leaving(&report.stranded);
+        let mut pool = PoolStatus::default();
+        (pool.generation, pool.replicas) = (report.generation, report.replicas);
+        (pool.short_slabs, pool.draining_slabs) = (report.short_slabs, report.draining_slabs);
+        pool.copied_slabs = report.copied_slabs;
+        let draining =
+            (0..u32::BITS).zip(&servers).filter(|(_, it)| report.draining.contains(&it.url));
+        pool.draining_servers = draining.map(|(bit, _)| 1 << bit).sum();
+        config.status.set_servers(servers.iter().map(|it| (it.url.as_str(), it.up, it.slabs)));
+        config.status.set_pool(&pool);
     }
 
     fn poll(&mut self) -> Duration {

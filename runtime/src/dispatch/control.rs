@@ -126,12 +126,18 @@ impl Control {
     /// One step on the first handler, and whatever else is due.
     fn serve(&mut self) {
         let dispatcher = self.dispatcher;
+        // Slabs move as the first handler runs, which in `SCHED_IDLE` it does only while a thread
+        // waits. So meanwhile this thread serves all faults, and gives the other handlers their turns.
+        let is_moving_slabs = dispatcher.paging.pager.is_moving_slabs();
+        if is_moving_slabs {
+            dispatcher.has_orphans.store(true, SeqCst);
+        }
         self.work.step(None);
         let (now, (faults_before, reviewed_at)) = (Instant::now(), self.reviewed);
         let faults = dispatcher.paging.pager.config.status[Counter::FaultsUnhinted].load(Relaxed);
         if faults - faults_before >= TELLING_FAULTS.into() && now - reviewed_at > REVIEW_PERIOD {
             self.reviewed = (faults, now);
-            if !dispatcher.pinned.is_empty() && self.supply.is_none() {
+            if !dispatcher.pinned.is_empty() && self.supply.is_none() && !is_moving_slabs {
                 dispatcher.review(&mut lock(&dispatcher.roster), now);
             }
             dispatcher.ask_for_demand_lane();
@@ -195,7 +201,10 @@ impl Control {
                 || dispatcher.pinned.iter().zip(&progress).filter(|(it, _)| it.is_idle_class());
             let starved =
                 idlers().any(|(pinned, progress)| progress.stalls > 0 && holds_others_up(pinned));
-            if starved || quiet_periods >= QUIET_PERIODS {
+            if starved
+                || quiet_periods >= QUIET_PERIODS
+                || dispatcher.paging.pager.is_moving_slabs()
+            {
                 return starved;
             }
             if idlers().any(|(_, progress)| progress.stalls == 1 && progress.rounds > 0) {

@@ -54,4 +54,6 @@ figures! {
     RunaheadPages "runahead_pages" "Pages that those runs fetched.",
     RunaheadSteps "runahead_steps" "Instructions that they interpreted.",
     RunaheadNs "runahead_ns" "How long they took.",
+    ServerCopiedBytes "server_copied_bytes" "Slabs that were copied between servers, to drain or rebuild.",
+    PeakShortOfReplicasBytes "peak_short_of_replicas_bytes" "The most slabs of one process that had too few copies.",
 }

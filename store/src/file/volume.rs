@@ -78,9 +78,10 @@ impl Volume {
 
     /// Opens the file anew, with locks of its own.
     fn open_through_proc(&self) -> Result<Sheltered, Fault> {
-        let threads = fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
-        let tables =
-            [PathBuf::from("/proc/thread-self")].into_iter().chain(threads.map(|it| it.path()));
+        let threads = farmem_sys::directory::numbers_in("/proc/self/task").into_iter().flatten();
+        let tables = [PathBuf::from("/proc/thread-self")]
+            .into_iter()
+            .chain(threads.map(|it| format!("/proc/self/task/{it}").into()));
         let is_it = |found: io::Result<Metadata>| {
             found.is_ok_and(|it| identify(&it) == self.device_and_inode)
         };

@@ -40,15 +40,20 @@ impl Allocation {
         answer: Option<Event>,
     ) -> Poll<Result<()>> {
         match answer {
-            Some(event) => self.found.extend(self.search.answer(wires, &event, State::Ready)),
+            Some(event) => self.found.extend(self.search.answer(pool, wires, &event, State::Ready)),
             None if self.is_asking => return Poll::Pending,
             None => {}
         }
+        let layout = pool.lock_layout();
+        // Their sessions have ended, and so they need no release.
+        self.found.retain(|&(copy, _)| pool.may_keep(copy));
         let mut copies = Copies::default();
         self.found.iter().for_each(|&(copy, _)| copies.insert(copy));
-        self.is_asking =
-            self.found.len() < pool.replicas && self.search.ask(pool, wires, Owner::Caller, copies);
-        if self.is_asking {
+        let best =
+            (self.found.len() < pool.replicas).then(|| self.search.best(pool, wires, copies));
+        self.is_asking = best.flatten().is_some();
+        if let Some(best) = best.flatten() {
+            self.search = std::mem::take(&mut self.search).ask(pool, wires, Owner::Caller, best);
             return Poll::Pending;
         }
         pool.check_loss()?;
@@ -58,23 +63,25 @@ impl Allocation {
             ask_silent_servers(pool, wires);
             return Poll::Pending;
         }
-        Poll::Ready(self.finish(pool, wires))
+        let result = self.finish(pool, wires);
+        drop(layout);
+        Poll::Ready(result)
     }
 
+    /// Needs the layout lock.
     fn finish(&mut self, pool: &Pool, wires: &mut Wires) -> Result<()> {
         // Too few servers that are up make for fewer copies. Too few that have room make for none.
         let is_short = self.found.len() < pool.replicas;
         if self.found.is_empty() || (is_short && !self.search.full.is_empty()) {
-            self.found.drain(..).for_each(|(copy, place)| wires.release(copy, place));
+            self.found.drain(..).for_each(|(copy, place)| wires.release(pool, copy, place));
             return Err(no_room(pool, wires, &self.search));
         }
         let slab = pool.slabs.vacancy(self.id)?;
-        let _layout = pool.lock_layout();
-        slab.short.store(is_short, SeqCst);
         self.found.iter().for_each(|&(copy, place)| wires.adopt(pool, slab, copy, place));
         slab.begin(pool.next_serial());
         // A server may have gone, or begun to drain, with a sweep that came before this slab.
-        if is_short || !self.found.iter().all(|(copy, _)| is_open(pool, wires, copy.server())) {
+        pool.is_short.fetch_or(is_short, SeqCst);
+        if !self.found.iter().all(|(copy, _)| is_open(pool, wires, copy.server())) {
             pool.note_change();
         }
         Ok(())
@@ -84,15 +91,15 @@ impl Allocation {
 /// Whether some server is only silent, and may yet be back.
 fn has_hope(pool: &Pool, wires: &Wires) -> bool {
     pool.servers.iter().enumerate().any(|(index, server)| {
-        server.has_session() && !server.vitals().draining && wires.avoids(pool, index)
+        server.has_session() && !server.is_leaving() && wires.avoids(pool, index)
     })
 }
 
 #[cold]
 fn ask_silent_servers(pool: &Pool, wires: &mut Wires) {
     for server in 0..pool.servers.len() {
-        if wires.avoids(pool, server) && wires.channels[server].is_idle() {
-            wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
+        if wires.avoids(pool, server) && wires.channel(pool, server).is_idle() {
+            wires.send(pool, Owner::Nobody, server, Command::plain(Verb::Ping, 0));
         }
     }
 }
@@ -100,16 +107,23 @@ fn ask_silent_servers(pool: &Pool, wires: &mut Wires) {
 #[cold]
 fn no_room(pool: &Pool, wires: &Wires, search: &Search) -> Error {
     let describe = |(index, server): (usize, &Server)| match server.is_up() {
+        _ if server.is_retired() => None,
+        _ if server.is_leaving() => Some(format!("{} is draining or drained", server.name())),
         true if search.full.contains(&index) => Some(format!("{} is full", server.name())),
-        true if server.vitals().draining => Some(format!("{} is shutting down", server.name())),
         true if !wires.avoids(pool, index) => None,
-        false if server.endpoint.optional && count_up(pool) > 0 => None,
+        false if server.endpoint().optional && count_up(pool) > 0 => None,
         _ => Some(server.trouble().cause),
     };
-    let reasons: Vec<_> = pool.servers.iter().enumerate().filter_map(describe).collect();
-    let fix = match pool.servers.iter().all(Server::is_disk) {
-        true => DISK_FIX,
-        false => "give the server more capacity or a larger quota, or add a --server",
+    let mut reasons: Vec<_> = pool.servers.iter().enumerate().filter_map(describe).collect();
+    if reasons.is_empty() {
+        reasons.push("the job has no server left".into());
+    }
+    let fix = match () {
+        () if pool.servers.iter().all(Server::is_leaving) => {
+            "start the server again, or add another with `farmem servers PID add URL`"
+        }
+        () if pool.servers.iter().all(Server::is_disk) => DISK_FIX,
+        () => "give the server more capacity or a larger quota, or add a --server",
     };
     Error::new(ErrorKind::Full, format!("no room in far memory: {}", reasons.join("; ")), fix)
 }

@@ -5,6 +5,7 @@
 //! better server. Only releases wait for as long as the session lasts.
 
 use super::Pool;
+use super::lag::{LAG_PERIOD, LONGEST_GAP};
 use crate::LaneKind;
 use crate::link::{Attach, Command, Entry, Fault, Link, Reply, Status, Token, Verb};
 use std::collections::VecDeque;
@@ -23,7 +24,9 @@ pub(super) enum Owner {
     Request(usize),
     /// A caller that waits within the lane.
     Caller,
-    Upkeep,
+    Steward,
+    /// One of the steward's fills, by its index.
+    Fill(usize),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -60,6 +63,9 @@ pub(super) struct Channel {
     silence: Duration,
     /// Time spent waiting since the last reply.
     outage: Duration,
+    /// Time spent waiting since any lane heard from the server, and the server's count of that.
+    lag: Duration,
+    heard: u64,
     /// Links lost since the last reply.
     failures: u32,
     /// Whether the last link was turned away, as opposed to broken or left unanswered.
@@ -91,6 +97,8 @@ impl Channel {
             polled_at: None,
             silence: Duration::ZERO,
             outage: Duration::ZERO,
+            lag: Duration::ZERO,
+            heard: 0,
             failures: 0,
             turned_away: false,
             refused: false,
@@ -118,6 +126,37 @@ impl Channel {
         self.failures > 0 && self.refused
     }
 
+    /// Whether the machine has said that no server runs.
+    pub fn is_absent(&self) -> bool {
+        self.failures > 0 && self.turned_away && !self.refused
+    }
+
+    /// Whether its commands wait for a server that lags.
+    pub fn is_lagging(&self, pool: &Pool) -> bool {
+        !self.lag.is_zero() && !self.is_idle() && pool.servers[self.server].lag.is_slow()
+    }
+
+    /// Gives the commands that `can_move` back to their owners. The link goes, since it has their
+    /// buffers, and the others are repeated on a new one.
+    #[cold]
+    pub fn withdraw(
+        &mut self,
+        events: &mut VecDeque<Event>,
+        can_move: impl Fn(Owner, Verb) -> bool,
+    ) {
+        let (before, outcome) = (events.len(), Outcome::Returned(Duration::ZERO));
+        self.pending.retain(|&(owner, command)| {
+            let moves = can_move(owner, command.verb);
+            events.extend(moves.then_some(Event { owner, server: self.server, command, outcome }));
+            !moves
+        });
+        if events.len() > before {
+            self.link = None;
+            // SAFETY: the command has no buffer.
+            unsafe { self.submit(Owner::Nobody, Command::plain(Verb::Ping, 0)) };
+        }
+    }
+
     /// Forgets earlier waits, between which the server may have answered other lanes.
     pub fn forget_outage(&mut self) {
         self.outage = Duration::ZERO;
@@ -139,9 +178,18 @@ impl Channel {
         }
     }
 
-    pub fn poll(&mut self, pool: &Pool, now: Duration, events: &mut VecDeque<Event>) {
+    /// Leaves a session that has been given up.
+    pub fn catch_up(&mut self, pool: &Pool, events: &mut VecDeque<Event>) {
         if self.epoch != pool.servers[self.server].epoch() {
             self.enter_epoch(pool, events);
+        }
+    }
+
+    pub fn poll(&mut self, pool: &Pool, now: Duration, events: &mut VecDeque<Event>) {
+        self.catch_up(pool, events);
+        if !self.is_idle() && pool.servers[self.server].is_retired() {
+            self.enter_epoch(pool, events);
+            self.pending.clear();
         }
         if self.is_idle() {
             return;
@@ -152,6 +200,14 @@ impl Channel {
         self.silence += waited.min(pool.timing.tick());
         self.outage += waited.min(pool.timing.tick());
         let result = self.exchange(pool, now);
+        if self.minds_lag(pool) {
+            self.time_lag(
+                pool,
+                now,
+                waited,
+                !self.replies.is_empty() || matches!(result, Ok(true)),
+            );
+        }
         if !self.replies.is_empty() {
             self.deliver(pool, events);
         }
@@ -164,6 +220,27 @@ impl Channel {
         }
         if self.is_idle() {
             self.polled_at = None;
+        }
+    }
+
+    /// Whether another server could stand in for this one.
+    fn minds_lag(&self, pool: &Pool) -> bool {
+        pool.replicas > 1 && !pool.servers[self.server].is_disk()
+    }
+
+    fn time_lag(&mut self, pool: &Pool, now: Duration, waited: Duration, has_answer: bool) {
+        let lag = &pool.servers[self.server].lag;
+        if has_answer {
+            if lag.note_answer(std::mem::take(&mut self.lag), now, pool.timing) {
+                pool.note_change();
+            }
+        } else if std::mem::replace(&mut self.heard, lag.heard()) != self.heard {
+            self.lag = Duration::ZERO;
+        } else {
+            self.lag += waited.min(LONGEST_GAP);
+            if self.lag >= LAG_PERIOD {
+                lag.note_wait(self.lag, now, pool.timing);
+            }
         }
     }
 
@@ -181,7 +258,7 @@ impl Channel {
         let entry = self.parent.map_or(own, Entry::Fork);
         let token = pool.token(self.server, self.epoch);
         let attach = Attach { token, entry, lane: self.lane, kind: self.kind };
-        let link = self.link.insert(server.endpoint.transport.clone().open(&attach)?);
+        let link = self.link.insert(server.endpoint().transport.clone().open(&attach)?);
         for &(_, command) in &self.pending {
             // SAFETY: as in `submit`.
             unsafe { link.submit(command) };
@@ -193,6 +270,9 @@ impl Channel {
         for Reply { id, status } in self.replies.drain(..) {
             let position = self.pending.iter().position(|(_, command)| command.id == id);
             if let Some((owner, command)) = position.and_then(|at| self.pending.remove(at)) {
+                if command.verb == Verb::Renew {
+                    pool.servers[self.server].renewals.fetch_add(1, SeqCst);
+                }
                 let outcome = Outcome::Answered(status);
                 events.push_back(Event { owner, server: self.server, command, outcome });
             }
@@ -272,6 +352,7 @@ impl Channel {
     #[cold]
     fn enter_epoch(&mut self, pool: &Pool, events: &mut VecDeque<Event>) {
         (self.link, self.parent, self.outage) = (None, None, Duration::ZERO);
+        (self.lag, self.shunned_until) = (Duration::ZERO, Duration::ZERO);
         self.epoch = pool.servers[self.server].epoch();
         self.pending.retain(|(_, command)| command.verb != Verb::Release);
         self.return_commands(events);
@@ -280,6 +361,8 @@ impl Channel {
     /// Returns how long the lane may sleep, for this channel's part.
     pub fn arm(&mut self, pool: &Pool, now: Duration, watch: &mut Vec<(RawFd, i16)>) -> Duration {
         let limit = pool.timing.tick().min(self.allowance(pool).saturating_sub(self.silence));
+        let is_timed = self.minds_lag(pool) && pool.servers[self.server].is_up();
+        let limit = if is_timed { limit.min(LAG_PERIOD) } else { limit };
         match &mut self.link {
             _ if self.pending.is_empty() => Duration::MAX,
             None => limit.min(self.retry_at.saturating_sub(now)),

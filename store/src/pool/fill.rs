@@ -18,9 +18,12 @@ use std::sync::atomic::{AtomicU8, fence};
 
 /// Small enough not to hold up the lane's own requests.
 const RUN_PAGES: usize = 64;
+/// The memory that a fill takes.
+pub(super) const BUFFER_BYTES: usize = RUN_PAGES * PAGE_BYTES;
 
 pub(super) struct Fill {
-    id: SlabId,
+    pub id: SlabId,
+    owner: Owner,
     serial: u64,
     target: Copy,
     /// For each slot still to copy, its count of writes when it became due.
@@ -45,9 +48,10 @@ impl Fill {
     pub unsafe fn new(
         pool: &Pool,
         id: SlabId,
-        slab: &Slab,
         serial: u64,
+        slab: &Slab,
         target: Copy,
+        owner: Owner,
     ) -> Option<Self> {
         // SeqCst: pairs with the fence in `Guard::seal`.
         fence(SeqCst);
@@ -55,8 +59,8 @@ impl Fill {
         let is_due = |it: &Stamp| it.writes() > 0 && !(it.is_busy() && serial < pool.first_serial);
         let stamps = (0..SLOTS).map(|slot| Stamp::of(slab, slot));
         let due = stamps.map(|stamp| is_due(&stamp).then_some(stamp.writes())).collect();
-        let buffer = Zeroed::new(RUN_PAGES * PAGE_BYTES, AtFork::Copied).ok()?;
-        Some(Self { id, serial, target, due, run: None, buffer })
+        let buffer = Zeroed::new(BUFFER_BYTES, AtFork::Copied).ok()?;
+        Some(Self { id, owner, serial, target, due, run: None, buffer })
     }
 
     fn slab<'a>(&self, pool: &'a Pool) -> Option<&'a Slab> {
@@ -86,7 +90,7 @@ impl Fill {
         let (first, buffer) = (Slot::new(self.id, first), self.buffer.as_ptr().cast_mut().cast());
         let request = Request { tag: 0, op: Op::Read, first, pages, buffer };
         // SAFETY: the buffer is ours, and the caller of `new` keeps us alive.
-        let mut read = unsafe { Read::new(request, self.serial, Owner::Upkeep) };
+        let mut read = unsafe { Read::new(request, self.serial, self.owner) };
         let step = read.issue(pool, wires);
         self.run = Some((request, Some(read)));
         self.after_read(pool, wires, request, step)
@@ -115,12 +119,12 @@ impl Fill {
 
     fn after_read(&mut self, pool: &Pool, wires: &mut Wires, run: Request, step: Step) -> Progress {
         match (step, self.slab(pool)) {
-            (Step::Waiting | Step::Parked, _) => Progress::Waiting,
+            (Step::Waiting, _) => Progress::Waiting,
             (Step::Finished(Ok(())), Some(slab)) => {
                 let write = Request { op: Op::Write, ..run };
                 self.run = Some((write, None));
                 // SAFETY: as in `advance`.
-                match unsafe { wires.transfer(pool, Owner::Upkeep, slab, self.target, &write) } {
+                match unsafe { wires.transfer(pool, self.owner, slab, self.target, &write) } {
                     true => Progress::Waiting,
                     false => Progress::Abandoned,
                 }

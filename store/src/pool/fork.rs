@@ -15,6 +15,10 @@ use crate::link::{Command, Verb};
 use crate::{Connection, Error, ErrorKind, Heir, LaneKind, Result, SlabId};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+/// How long a fork waits for a replica that lags. Without it, the child must rebuild all that it holds.
+const LONGEST_LAG: Duration = Duration::from_millis(250);
 
 struct Child {
     pool: Arc<Pool>,
@@ -27,10 +31,14 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
         return Err(cannot_fork_shared());
     }
     let servers = parent.servers.iter().map(|server| {
-        let transport = &server.endpoint.transport;
+        let transport = &server.endpoint().transport;
         server.duplicate(transport.for_child().unwrap_or_else(|| transport.clone()))
     });
     let pool = Arc::new(Pool::with(parent.heritage.clone(), servers.collect()));
+    // The parent's goodbye to these is on its way.
+    for server in (0..pool.servers.len()).filter(|&it| pool.servers[it].is_closed()) {
+        pool.lose_session(server, pool.servers[server].epoch());
+    }
     let mut wires = Wires::new(&pool, LaneKind::Bulk);
     let holders: Vec<_> =
         (0..pool.servers.len()).filter(|&it| pool.servers[it].has_session()).collect();
@@ -38,7 +46,7 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
         // As the steward it keeps trying, and gives a server up after the usual patience.
         wires.channels[index].is_steward = true;
         wires.channels[index].parent = Some(parent.token(index, pool.servers[index].epoch()));
-        wires.send(Owner::Nobody, index, Command::plain(Verb::Renew, 0));
+        wires.send(&pool, Owner::Nobody, index, Command::plain(Verb::Renew, 0));
     }
     let is_forked = |wires: &Wires, server: usize| wires.channels[server].answered;
     let is_open = |wires: &Wires, &server: &usize| wires.channels[server].parent.is_some();
@@ -51,6 +59,9 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
     let is_starved = |wires: &Wires| {
         holders.iter().any(|&it| wires.channels[it].has_failed()) && !farmem_sys::spare::are_free(1)
     };
+    let is_away = |wires: &Wires, server: &Server| {
+        !server.is_up() || server.lag.late_for(wires.now).is_some_and(|lag| lag >= LONGEST_LAG)
+    };
     // A silent server is waited for only if it has the last copy of something.
     wires.settle(&pool, pool.timing.patience() + pool.timing.deadline, |wires| {
         let mut open = holders.iter().filter(|server| is_open(wires, server));
@@ -58,7 +69,7 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
         let is_lost = |&it: &usize| pool.servers[it].is_disk() && wires.channels[it].is_refused();
         open.clone().all(is_lost)
             || is_starved(wires)
-            || (open.all(|&it| !pool.servers[it].is_up()) && orphan(wires).is_none())
+            || (open.all(|&it| is_away(wires, &pool.servers[it])) && orphan(wires).is_none())
     });
     if holders.iter().any(|&server| !is_forked(&wires, server))
         && let Some(slab) = orphan(&wires)
@@ -79,12 +90,12 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
 
 pub(super) fn prepare_share(parent: &Pool) -> Result<Box<dyn Heir>> {
     let up = super::place::count_up(parent);
-    let has_state = |server: &Server| server.endpoint.transport.for_child().is_some();
+    let has_state = |server: &Server| server.endpoint().transport.for_child().is_some();
     if up != 1 || parent.servers.iter().any(has_state) {
         return Err(cannot_share("is not a single server"));
     }
     parent.slabs.share()?;
-    let servers = parent.servers.iter().map(|it| it.duplicate(it.endpoint.transport.clone()));
+    let servers = parent.servers.iter().map(|it| it.duplicate(it.endpoint().transport.clone()));
     let pool = Pool::with(parent.heritage.clone(), servers.collect());
     let pool = Arc::new(Pool { secret: parent.secret, first_serial: parent.first_serial, ..pool });
     // The sessions stay the parent's to watch and to end.
@@ -105,7 +116,7 @@ impl Heir for Child {
             }
             // Tells each server which process now owns the session.
             for server in 0..pool.servers.len() {
-                wires.send(Owner::Nobody, server, Command::plain(Verb::Renew, 0));
+                wires.send(&pool, Owner::Nobody, server, Command::plain(Verb::Renew, 0));
             }
         }
         Ok(PoolStore(pool).connection(wires))

@@ -117,6 +117,16 @@ impl Guard {
         }
     }
 
+    /// As [`open`](Self::open), but the page stays as it is.
+    pub fn check(&self, slab: &Slab, slot: usize, page: &[u8; PAGE_BYTES]) -> Result<(), Stamp> {
+        match self {
+            Self::Checksum if XxHash3_64::oneshot(page).to_le_bytes() == recorded(slab, slot) => {
+                Ok(())
+            }
+            _ => self.open(slab, slot, &mut page.clone()),
+        }
+    }
+
     /// Checks a page and decrypts it in place. A failure gives the stamp that it did not match.
     ///
     /// Nobody wants a slot that is unwritten or being written, so such a page passes, as zeros.

@@ -3,8 +3,9 @@
 use super::Pool;
 use super::allocate::Allocation;
 use super::channel::{Channel, Event, Owner};
+use super::place::is_open;
 use super::read::Read;
-use super::upkeep::{GLANCE, Upkeep};
+use super::upkeep::Upkeep;
 use super::wires::{Step, Wires};
 use super::write::Write;
 use crate::link::{Command, Verb};
@@ -29,11 +30,28 @@ struct Requests {
     /// Tags and transfers, by the index that their commands carry.
     open: Vec<Option<(u64, Transfer)>>,
     vacant: Vec<usize>,
-    parked: Vec<usize>,
     done: Vec<Completion>,
 }
 
 impl Requests {
+    /// Takes back from `server`, which lags, whatever can do without it.
+    #[cold]
+    fn withdraw(&self, pool: &Pool, wires: &mut Wires, server: usize) {
+        let can_move = |it: &Option<(u64, Transfer)>| match it {
+            Some((_, Transfer::Read(read))) => read.can_move(pool, wires),
+            Some((_, Transfer::Write(write))) => write.can_leave(pool, wires, server),
+            None => false,
+        };
+        let movable: Vec<_> = self.open.iter().map(can_move).collect();
+        let is_late = pool.servers[server].lag.is_late();
+        let has_others = (0..pool.servers.len()).any(|other| is_open(pool, wires, other));
+        wires.channels[server].withdraw(&mut wires.events, |owner, verb| match (owner, verb) {
+            (Owner::Request(index), _) => movable[index],
+            (_, Verb::Allocate) | (Owner::Fill(_), Verb::Write) => is_late && has_others,
+            _ => false,
+        });
+    }
+
     fn step(&mut self, pool: &Pool, wires: &mut Wires, index: usize, event: Option<&Event>) {
         let Some((tag, transfer)) = &mut self.open[index] else { return };
         let step = match (transfer, event) {
@@ -44,7 +62,6 @@ impl Requests {
         };
         match step {
             Step::Waiting => {}
-            Step::Parked => self.parked.push(index),
             Step::Finished(result) => {
                 self.done.push(Completion { tag: *tag, result });
                 self.open[index] = None;
@@ -57,6 +74,8 @@ impl Requests {
 pub(super) struct PoolLane {
     pool: Arc<Pool>,
     kind: LaneKind,
+    /// What it has added to the pool's count of buffers.
+    socket_bytes: usize,
     /// Declared before `upkeep`, whose buffer it may be using.
     wires: Wires,
     upkeep: Option<Box<Upkeep>>,
@@ -69,10 +88,19 @@ pub(super) struct PoolLane {
 impl PoolLane {
     pub fn new(pool: Arc<Pool>, wires: Wires, kind: LaneKind) -> Self {
         pool.users.fetch_add(1, SeqCst);
-        pool.socket_bytes.fetch_add(socket_bytes(&pool, kind), SeqCst);
+        let socket_bytes = socket_bytes(&pool, kind);
+        pool.buffer_bytes.fetch_add(socket_bytes, SeqCst);
         let requests = Requests::default();
-        let mut lane =
-            Self { pool, kind, wires, upkeep: None, requests, allocation: None, answer: None };
+        let mut lane = Self {
+            pool,
+            kind,
+            socket_bytes,
+            wires,
+            upkeep: None,
+            requests,
+            allocation: None,
+            answer: None,
+        };
         lane.offer_stewardship();
         lane
     }
@@ -92,16 +120,20 @@ impl PoolLane {
         self.offer_stewardship();
         let Self { pool, wires, upkeep, requests, .. } = self;
         wires.poll(pool);
+        for server in 0..wires.channels.len() {
+            if wires.channels[server].is_lagging(pool) {
+                requests.withdraw(pool, wires, server);
+            }
+        }
         while let Some(event) = wires.events.pop_front() {
             match (event.owner, &mut *upkeep) {
                 (Owner::Request(index), _) => requests.step(pool, wires, index, Some(&event)),
-                (Owner::Upkeep, Some(upkeep)) => upkeep.resume(pool, wires, &event),
+                (Owner::Steward | Owner::Fill(_), Some(upkeep)) => {
+                    upkeep.resume(pool, wires, &event)
+                }
                 (Owner::Caller, _) => self.answer = Some(event),
-                (Owner::Nobody | Owner::Upkeep, _) => {}
+                (Owner::Nobody | Owner::Steward | Owner::Fill(_), _) => {}
             }
-        }
-        for index in std::mem::take(&mut requests.parked) {
-            requests.step(pool, wires, index, None);
         }
         if let Some(upkeep) = upkeep {
             upkeep.poll(pool, wires);
@@ -118,8 +150,7 @@ impl PoolLane {
 
     fn sleep_limit(&mut self, watch: &mut Vec<(RawFd, i16)>) -> Duration {
         let upkeep = self.upkeep.as_ref().map_or(IDLE_SLEEP, |upkeep| upkeep.arm(&self.pool));
-        let parked = if self.requests.parked.is_empty() { IDLE_SLEEP } else { GLANCE };
-        self.wires.arm(&self.pool, watch).min(upkeep).min(parked)
+        self.wires.arm(&self.pool, watch).min(upkeep)
     }
 
     /// Sleeps until there may be progress, for a tick at most.
@@ -243,7 +274,7 @@ impl Drop for PoolLane {
         if self.upkeep.is_some() {
             pool.has_steward.store(false, SeqCst);
         }
-        pool.socket_bytes.fetch_sub(socket_bytes(pool, self.kind), SeqCst);
+        pool.buffer_bytes.fetch_sub(self.socket_bytes, SeqCst);
         let is_last = pool.users.fetch_sub(1, SeqCst) == 1;
         // With a request unfinished, the links must go now: its buffer may be gone.
         if is_last && self.requests.vacant.len() == self.requests.open.len() {
@@ -256,8 +287,8 @@ impl Drop for PoolLane {
 pub(super) fn say_goodbye(pool: &Pool, wires: &mut Wires) {
     let up: Vec<_> = (0..pool.servers.len()).filter(|&it| !wires.avoids(pool, it)).collect();
     for &server in &up {
-        wires.channels[server].is_steward = false;
-        wires.send(Owner::Nobody, server, Command::plain(Verb::Goodbye, 0));
+        wires.channel(pool, server).is_steward = false;
+        wires.send(pool, Owner::Nobody, server, Command::plain(Verb::Goodbye, 0));
     }
     wires.settle(pool, pool.timing.tick(), |it| up.iter().all(|&at| it.channels[at].is_idle()));
 }

@@ -10,21 +10,28 @@
 mod allocate;
 mod channel;
 mod fill;
+mod fills;
 mod fork;
 mod guard;
+mod lag;
 mod lane;
+mod members;
 mod open;
 mod place;
 mod read;
+mod report;
 mod server;
+mod servers;
 #[cfg(test)]
 mod simulation;
 mod slab;
 mod upkeep;
+mod watch;
 mod wires;
 mod write;
 
 pub(crate) use guard::Protection;
+pub(crate) use members::{Member, Origin, Source, discover};
 pub(crate) use open::{check, connect};
 pub(crate) use server::Endpoint;
 
@@ -33,6 +40,7 @@ use crate::zeroed::{AtFork, Zeroed};
 use crate::{Error, ErrorKind, Result, descriptors, host};
 use guard::Guard;
 use server::Server;
+use servers::Servers;
 use slab::{Copies, Copy, Slab, Slabs};
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::SeqCst;
@@ -97,7 +105,9 @@ impl World for RealWorld {
 
 /// What a pool is made from.
 pub(crate) struct Plan {
-    pub endpoints: Vec<Endpoint>,
+    pub members: Vec<Member>,
+    /// The job's list, if the pool follows one.
+    pub source: Option<Source>,
     pub replicas: usize,
     pub protection: Protection,
     pub timing: Timing,
@@ -110,6 +120,7 @@ struct Heritage {
     guard: Guard,
     /// The last serial number, in memory that all forks share. Handles and nonces come from it.
     serials: Zeroed<AtomicU64>,
+    source: Option<Source>,
     replicas: usize,
     timing: Timing,
     world: Arc<dyn World>,
@@ -117,20 +128,25 @@ struct Heritage {
 
 struct Pool {
     heritage: Arc<Heritage>,
-    servers: Vec<Server>,
+    servers: Servers,
     /// The source of this process's session tokens.
     secret: [u8; 32],
     /// Slabs with a lower serial number are inherited, and never written.
     first_serial: u64,
     /// Counts events after which a slab may need the steward.
     changes: AtomicU64,
-    /// A slab, plus one, whose write waits for another copy.
-    urgent: AtomicU32,
+    /// Whether a slab has been made with too few copies since the last sweep began.
+    is_short: AtomicBool,
+    /// Whether the steward is making copies, and how many it has made.
+    is_copying: AtomicBool,
+    copied_slabs: AtomicU32,
+    /// Only the thread that refreshes the pool takes it.
+    reporter: Mutex<report::Reporter>,
     has_steward: AtomicBool,
     /// The open lanes, and the processes that joined.
     users: AtomicUsize,
-    /// What the open lanes are taken to hold in the buffers of their sockets.
-    socket_bytes: AtomicUsize,
+    /// What the open lanes are taken to hold in the buffers of their sockets, and the steward in its own.
+    buffer_bytes: AtomicUsize,
     /// Held to add or remove a copy, so that two lanes never remove the last two.
     layout: Mutex<()>,
     loss: OnceLock<Error>,
@@ -146,24 +162,28 @@ impl std::ops::Deref for Pool {
 
 impl Pool {
     fn new(plan: Plan) -> Result<Self> {
-        let Plan { endpoints, replicas, protection, timing, world } = plan;
+        let Plan { members, source, replicas, protection, timing, world } = plan;
         let serials = Zeroed::new(1, AtFork::Shared).map_err(slab::no_memory)?;
         let (slabs, guard) = (Slabs::new(), Guard::new(protection));
-        let heritage = Arc::new(Heritage { slabs, guard, serials, replicas, timing, world });
-        Ok(Self::with(heritage, endpoints.into_iter().map(Server::new).collect()))
+        let heritage =
+            Arc::new(Heritage { slabs, guard, serials, source, replicas, timing, world });
+        Ok(Self::with(heritage, members.into_iter().map(Server::new).collect()))
     }
 
-    fn with(heritage: Arc<Heritage>, servers: Vec<Server>) -> Self {
+    fn with(heritage: Arc<Heritage>, servers: Servers) -> Self {
         Self {
             first_serial: heritage.next_serial(),
             heritage,
             servers,
             secret: host::random(),
             changes: AtomicU64::new(0),
-            urgent: AtomicU32::new(0),
+            is_short: AtomicBool::new(false),
+            is_copying: AtomicBool::new(false),
+            copied_slabs: AtomicU32::new(0),
+            reporter: Mutex::default(),
             has_steward: AtomicBool::new(false),
             users: AtomicUsize::new(0),
-            socket_bytes: AtomicUsize::new(0),
+            buffer_bytes: AtomicUsize::new(0),
             layout: Mutex::new(()),
             loss: OnceLock::new(),
         }
@@ -190,6 +210,11 @@ impl Pool {
 
     fn is_live(&self, copy: Copy) -> bool {
         copy.handle() > self.servers[copy.server()].epoch()
+    }
+
+    /// Whether a copy that has just been allocated may go on record. Needs the layout lock.
+    fn may_keep(&self, copy: Copy) -> bool {
+        self.is_live(copy) && !self.servers[copy.server()].is_closed()
     }
 
     fn lock_layout(&self) -> MutexGuard<'_, ()> {

@@ -9,7 +9,7 @@ use super::wires::Wires;
 use super::{Plan, Pool, Server, fork};
 use crate::link::{Command, Verb};
 use crate::{Connection, Error, ErrorKind, Heir, Lane, LaneKind, Result, ServerHealth, Store};
-use crate::{SLAB_BYTES, Usage};
+use crate::{PoolReport, SLAB_BYTES, Usage};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -19,10 +19,11 @@ const LEAST_CHECK: Duration = Duration::from_secs(4);
 
 pub(super) struct PoolStore(pub Arc<Pool>);
 
-/// Makes a pool of which at least one server answers.
+/// Makes a pool of which at least one server answers. In a job that has a list of servers, one that
+/// merely is away will be back or be replaced, so none has to.
 pub(crate) fn connect(plan: Plan) -> Result<Connection> {
-    let patience = plan.timing.patience();
-    let (pool, wires) = first_contact(plan, 1, patience)?;
+    let (patience, may_be_away) = (plan.timing.patience(), plan.source.is_some());
+    let (pool, wires) = first_contact(plan, 1, patience, may_be_away)?;
     for server in missing(&pool) {
         pool.world.warn(&format!("{}; going on without it", server.trouble().cause));
     }
@@ -32,19 +33,24 @@ pub(crate) fn connect(plan: Plan) -> Result<Connection> {
 /// Fails if a server refuses us, or too few answer to hold every replica.
 pub(crate) fn check(plan: Plan) -> Result<()> {
     let (replicas, limit) = (plan.replicas, LEAST_CHECK.max(plan.timing.deadline * 2));
-    let (pool, mut wires) = first_contact(plan, replicas, limit)?;
+    let (pool, mut wires) = first_contact(plan, replicas, limit, false)?;
     say_goodbye(&pool, &mut wires);
     let refusal = missing(&pool).map(Server::trouble).find(|it| it.kind != ErrorKind::Unreachable);
     refusal.map_or(Ok(()), Err)
 }
 
 /// Gives every server a deadline to answer, and then the first `needed` up to `limit`.
-fn first_contact(plan: Plan, needed: usize, limit: Duration) -> Result<(Arc<Pool>, Wires)> {
+fn first_contact(
+    plan: Plan,
+    needed: usize,
+    limit: Duration,
+    may_be_away: bool,
+) -> Result<(Arc<Pool>, Wires)> {
     let pool = Arc::new(Pool::new(plan)?);
     let mut wires = Wires::new(&pool, LaneKind::Bulk);
     for server in 0..pool.servers.len() {
         wires.channels[server].is_steward = true;
-        wires.send(Owner::Nobody, server, Command::plain(Verb::Renew, 0));
+        wires.send(&pool, Owner::Nobody, server, Command::plain(Verb::Renew, 0));
     }
     let all_known = |wires: &Wires| wires.channels.iter().all(Channel::is_decided);
     let deadline = pool.timing.deadline;
@@ -52,18 +58,19 @@ fn first_contact(plan: Plan, needed: usize, limit: Duration) -> Result<(Arc<Pool
         wires.settle(&pool, limit - deadline, |it| all_known(it) || count_up(&pool) >= needed);
     }
     let up = count_up(&pool);
-    if up >= needed {
+    let is_away = |server: &Server| server.trouble().kind == ErrorKind::Unreachable;
+    if up >= needed || may_be_away && pool.servers.iter().all(is_away) {
         return Ok((pool, wires));
     }
     say_goodbye(&pool, &mut wires);
     let down = pool.servers.iter().filter(|server| !server.is_up());
-    let shown = down.filter(|server| up == 0 || !server.endpoint.optional).map(Server::trouble);
+    let shown = down.filter(|server| up == 0 || !server.endpoint().optional).map(Server::trouble);
     let telling = shown.min_by_key(|trouble| trouble.kind == ErrorKind::Unreachable);
     Err(telling.unwrap_or_else(|| super::too_few_servers(needed, up)))
 }
 
 fn missing(pool: &Pool) -> impl Iterator<Item = &Server> {
-    pool.servers.iter().filter(|server| !server.is_up() && !server.endpoint.optional)
+    pool.servers.iter().filter(|server| !server.is_up() && !server.endpoint().optional)
 }
 
 impl PoolStore {
@@ -79,13 +86,17 @@ pub(super) fn open_wires(pool: &Arc<Pool>, kind: LaneKind) -> std::result::Resul
     let mut wires = Wires::new(pool, kind);
     let up: Vec<_> = (0..pool.servers.len()).filter(|&it| pool.servers[it].is_up()).collect();
     for &server in &up {
-        wires.send(Owner::Nobody, server, Command::plain(Verb::Ping, 0));
+        wires.send(pool, Owner::Nobody, server, Command::plain(Verb::Ping, 0));
     }
-    let all_known = |wires: &Wires| up.iter().all(|&server| wires.channels[server].is_decided());
+    let all_known = |wires: &Wires| {
+        up.iter().all(|&it| wires.channels[it].is_decided() || pool.servers[it].lag.is_late())
+    };
     wires.settle(pool, pool.timing.tick(), all_known);
     // A lane that one server will not have could never read the slabs that only it holds.
     let refusing = up.iter().find(|&&it| wires.channels[it].is_refused());
-    let all_failed = up.iter().all(|&it| wires.channels[it].has_failed());
+    // A server that has just gone is for the steward to judge: it may have been drained.
+    let all_failed =
+        up.iter().all(|&it| wires.channels[it].has_failed() && !wires.channels[it].is_absent());
     match refusing.or(up.first().filter(|_| all_failed)) {
         Some(&server) => Err(pool.servers[server].trouble()),
         None => Ok(wires),
@@ -106,21 +117,29 @@ impl Store for PoolStore {
     }
 
     fn shares_cpus(&self) -> bool {
-        self.0.servers.iter().any(|server| server.endpoint.transport.shares_cpus())
+        self.0.servers.iter().any(|server| server.endpoint().transport.shares_cpus())
     }
 
     fn health(&self) -> Vec<ServerHealth> {
-        let shown = self.0.servers.iter().filter(|it| it.is_up() || !it.endpoint.optional);
-        shown.map(Server::health).collect()
+        let shown = self.0.servers.iter().filter(|it| it.is_up() || !it.endpoint().optional);
+        shown.filter(|server| !server.is_retired()).map(Server::health).collect()
+    }
+
+    fn refresh(&self) -> Option<PoolReport> {
+        Some(self.0.reporter.try_lock().ok()?.refresh(&self.0))
+    }
+
+    fn is_moving_slabs(&self) -> bool {
+        self.0.is_copying.load(Relaxed)
     }
 
     fn local_bytes(&self) -> usize {
-        self.0.slabs.bytes(self.0.guard.check_bytes()) + self.0.socket_bytes.load(Relaxed)
+        self.0.slabs.bytes(self.0.guard.check_bytes()) + self.0.buffer_bytes.load(Relaxed)
     }
 
     fn usage(&self) -> Usage {
         let mut usage = Usage::default();
-        for server in &self.0.servers {
+        for server in self.0.servers.iter() {
             let tier = if server.is_disk() { &mut usage.disk } else { &mut usage.servers };
             let held_bytes = u64::from(server.slabs.load(Relaxed)) * SLAB_BYTES as u64;
             tier.page_bytes += held_bytes / self.0.replicas as u64;

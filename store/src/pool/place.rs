@@ -18,10 +18,15 @@ pub(super) struct Search {
 }
 
 impl Search {
-    /// Asks the best server left for a copy to stand beside `others`. False if none is left.
+    /// A search that leaves out the servers that are known to be `full`.
+    pub fn past(full: &[usize]) -> Self {
+        Self { tried: full.to_vec(), full: Vec::new() }
+    }
+
+    /// The best server left for a copy to stand beside `others`.
     ///
     /// Each server's share of the copies follows its free capacity, and a disk comes after all RAM.
-    pub fn ask(&mut self, pool: &Pool, wires: &mut Wires, owner: Owner, others: Copies) -> bool {
+    pub fn best(&self, pool: &Pool, wires: &Wires, others: Copies) -> Option<usize> {
         let is_candidate = |&index: &usize| {
             let is_it = |other: usize| pool.servers[other].is_same(&pool.servers[index]);
             is_open(pool, wires, index)
@@ -34,17 +39,20 @@ impl Search {
             let load = ((2 * u64::from(held) + 1) << 32).checked_div(free.into());
             (server.damaged.load(SeqCst), server.is_disk(), load.unwrap_or(u64::MAX))
         };
-        let Some(best) = (0..pool.servers.len()).filter(is_candidate).min_by_key(rank) else {
-            return false;
-        };
-        self.tried.push(best);
-        wires.send(owner, best, Command::plain(Verb::Allocate, pool.next_serial()));
-        true
+        (0..pool.servers.len()).filter(is_candidate).min_by_key(rank)
+    }
+
+    #[must_use]
+    pub fn ask(mut self, pool: &Pool, wires: &mut Wires, owner: Owner, server: usize) -> Self {
+        self.tried.push(server);
+        wires.send(pool, owner, server, Command::plain(Verb::Allocate, pool.next_serial()));
+        self
     }
 
     /// The copy that an answer brings, and its place.
     pub fn answer(
         &mut self,
+        pool: &Pool,
         wires: &mut Wires,
         event: &Event,
         state: State,
@@ -52,8 +60,9 @@ impl Search {
         let copy = Copy::new(event.command.handle, event.server, state);
         match event.outcome {
             Outcome::Answered(Status::Allocated(place)) => return Some((copy, place)),
+            Outcome::Answered(_) if pool.servers[event.server].is_leaving() => {}
             Outcome::Answered(_) => self.full.push(event.server),
-            Outcome::Returned(_) => wires.release(copy, 0),
+            Outcome::Returned(_) => wires.release(pool, copy, 0),
         }
         None
     }
@@ -61,7 +70,8 @@ impl Search {
 
 /// Whether a server takes new copies, room permitting.
 pub(super) fn is_open(pool: &Pool, wires: &Wires, server: usize) -> bool {
-    !wires.avoids(pool, server) && !pool.servers[server].vitals().draining
+    let is_staying = !pool.servers[server].is_leaving() && !pool.servers[server].is_closed();
+    is_staying && !wires.avoids(pool, server)
 }
 
 /// How many different servers answer.

@@ -55,6 +55,7 @@ impl Read {
                     !server.is_up(),
                     wires.avoids(pool, copy.server()),
                     copy.is(State::Suspect),
+                    server.lag.is_slow(),
                     damaged,
                     server.is_disk(),
                 )
@@ -69,11 +70,23 @@ impl Read {
                     }
                 }
                 _ if copies.count() == 0 => return Step::Finished(Err(pool.lose_slab(slab))),
-                _ if self.owner == Owner::Upkeep => self.advance(),
+                _ if matches!(self.owner, Owner::Fill(_)) => self.advance(),
                 _ => return Step::Finished(Err(self.corrupt(pool))),
             }
         }
         Step::Finished(Ok(()))
+    }
+
+    /// Whether a copy on a server that does not lag could serve it instead.
+    pub fn can_move(&self, pool: &Pool, wires: &Wires) -> bool {
+        let is_better = |copy: Copy| {
+            copy.is(State::Ready)
+                && !self.bad.contains(copy)
+                && !wires.avoids(pool, copy.server())
+                && !pool.servers[copy.server()].lag.is_slow()
+        };
+        let slab = pool.slabs.still(self.rest.first.slab(), self.serial);
+        slab.is_some_and(|slab| pool.copies(slab).iter().any(is_better))
     }
 
     pub fn resume(&mut self, pool: &Pool, wires: &mut Wires, event: &Event) -> Step {
@@ -107,7 +120,7 @@ impl Read {
                 return self.advance();
             }
             let verdict = match self.owner {
-                Owner::Upkeep => pool.guard.open(slab, slot, &mut page.clone()),
+                Owner::Fill(_) => pool.guard.check(slab, slot, page),
                 _ => pool.guard.open(slab, slot, page),
             };
             match (verdict, self.doubt) {

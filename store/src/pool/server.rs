@@ -2,11 +2,13 @@
 
 #![forbid(unsafe_code)]
 
+use super::lag::Lag;
+use super::members::Member;
 use crate::link::{Fault, Transport, Vitals};
 use crate::{Error, ErrorKind, ServerHealth};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex, OnceLock};
 
 /// One address of one `--server`.
 #[derive(Clone)]
@@ -22,8 +24,34 @@ pub(crate) struct Endpoint {
 
 const NO_EPOCH: u64 = u64::MAX;
 
+/// Where a server stands with the job's list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Listing {
+    Listed,
+    /// Its name no longer has its address.
+    Unlisted,
+    /// Its URL is off the list.
+    Removed,
+    /// It is no part of the pool any more, and its number is free.
+    Retired,
+}
+
+/// The servers that have had one number. None is freed, since a lane may be looking at it.
+struct Succession {
+    member: Member,
+    next: OnceLock<Box<Succession>>,
+}
+
 pub(super) struct Server {
-    pub endpoint: Endpoint,
+    members: Succession,
+    is_disk: AtomicBool,
+    /// These two change under the layout lock. A closed server takes no copy.
+    listing: AtomicU8,
+    is_closed: AtomicBool,
+    pub lag: Lag,
+    /// Counts its answers to the steward's heartbeats, and asks for the next at once.
+    pub renewals: AtomicU64,
+    pub wants_ping: AtomicBool,
     /// The serial number at which the last session was lost. Copies with lower handles are gone.
     epoch: AtomicU64,
     /// The last epoch whose session is known to have been made.
@@ -45,9 +73,15 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub fn new(endpoint: Endpoint) -> Self {
+    pub fn new(member: Member) -> Self {
         Self {
-            endpoint,
+            is_disk: AtomicBool::new(member.endpoint.transport.is_disk()),
+            members: Succession { member, next: OnceLock::new() },
+            listing: AtomicU8::new(Listing::Listed as u8),
+            is_closed: AtomicBool::new(false),
+            lag: Lag::default(),
+            renewals: AtomicU64::new(0),
+            wants_ping: AtomicBool::new(false),
             epoch: AtomicU64::new(0),
             established: AtomicU64::new(NO_EPOCH),
             silent: AtomicBool::new(false),
@@ -64,7 +98,12 @@ impl Server {
 
     /// The same state, for another process that goes through `transport`.
     pub fn duplicate(&self, transport: Arc<dyn Transport>) -> Self {
-        let twin = Self::new(Endpoint { transport, ..self.endpoint.clone() });
+        let mut member = self.member().clone();
+        member.endpoint.transport = transport;
+        let twin = Self::new(member);
+        twin.set_listing(self.listing());
+        twin.close(self.is_closed());
+        twin.lag.copy_from(&self.lag);
         twin.epoch.store(self.epoch(), SeqCst);
         twin.established.store(self.established.load(SeqCst), SeqCst);
         twin.silent.store(self.silent.load(SeqCst), SeqCst);
@@ -74,12 +113,83 @@ impl Server {
         twin
     }
 
+    /// Gives a retired server's number to `member`. Lanes drop their old links with the `epoch`.
+    pub fn replace(&self, member: Member, epoch: u64) {
+        self.is_disk.store(member.endpoint.transport.is_disk(), SeqCst);
+        let _ = self.last().next.set(Box::new(Succession { member, next: OnceLock::new() }));
+        self.epoch.store(epoch, SeqCst);
+        for flag in [&self.silent, &self.damaged, &self.is_closed] {
+            flag.store(false, SeqCst);
+        }
+        self.lag.copy_from(&Lag::default());
+        self.learn(Vitals::default());
+        self.set_trouble(None);
+        self.set_listing(Listing::Listed);
+    }
+
+    /// Needs the layout lock, and that it holds no copy.
+    pub fn retire(&self, epoch: u64) {
+        self.close(true);
+        self.set_listing(Listing::Retired);
+        self.epoch.store(epoch, SeqCst);
+    }
+
+    fn last(&self) -> &Succession {
+        let all = std::iter::successors(Some(&self.members), |it| it.next.get().map(|it| &**it));
+        all.last().unwrap_or(&self.members)
+    }
+
+    pub fn member(&self) -> &Member {
+        &self.last().member
+    }
+
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.member().endpoint
+    }
+
+    pub fn listing(&self) -> Listing {
+        use Listing::{Listed, Removed, Retired, Unlisted};
+        [Listed, Unlisted, Removed, Retired][usize::from(self.listing.load(SeqCst))]
+    }
+
+    pub fn set_listing(&self, listing: Listing) {
+        self.listing.store(listing as u8, SeqCst);
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.listing() == Listing::Retired
+    }
+
+    /// Whether its copies are to move elsewhere.
+    pub fn is_leaving(&self) -> bool {
+        self.draining.load(Relaxed) || matches!(self.listing(), Listing::Removed | Listing::Retired)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(SeqCst)
+    }
+
+    /// Says whether it was closed before.
+    pub fn close(&self, is_closed: bool) -> bool {
+        self.is_closed.swap(is_closed, SeqCst)
+    }
+
+    /// Whether it has failed to answer, if only for a moment.
+    pub fn is_doubted(&self) -> bool {
+        self.silent.load(SeqCst) || self.lag.is_late()
+    }
+
+    /// Whether a copy there can be counted on.
+    pub fn is_sound(&self) -> bool {
+        self.is_up() && !self.lag.is_late() && !self.is_leaving()
+    }
+
     pub fn name(&self) -> &str {
-        &self.endpoint.name
+        &self.endpoint().name
     }
 
     pub fn is_disk(&self) -> bool {
-        self.endpoint.transport.is_disk()
+        self.is_disk.load(Relaxed)
     }
 
     pub fn epoch(&self) -> u64 {
@@ -141,7 +251,7 @@ impl Server {
             None => unreachable("does not answer", look),
             Some(Fault::Broken(why)) => unreachable(&format!("cannot be reached: {why}"), look),
             Some(Fault::Absent) => {
-                unreachable("cannot be reached: connection refused", self.endpoint.start_hint)
+                unreachable("cannot be reached: connection refused", self.endpoint().start_hint)
             }
             Some(Fault::SessionLost) => unreachable("no longer has this program's pages", look),
             Some(Fault::Refused(error)) => {

@@ -97,8 +97,8 @@ pub(super) struct Slab {
     serial: AtomicU64,
     copies: [AtomicU64; MAX_COPIES],
     places: [AtomicU64; MAX_COPIES],
-    /// Whether it lacks a copy for which no server has room.
-    pub short: AtomicBool,
+    /// Whether only draining servers have it, and no other can take it.
+    pub stranded: AtomicBool,
     /// Whether the record has ever been used, and so takes memory.
     is_touched: AtomicBool,
     /// For each slot, a [`super::guard::Stamp`].
@@ -115,6 +115,7 @@ impl Slab {
     /// Puts the record to use, with every slot unwritten.
     pub fn begin(&self, serial: u64) {
         self.stamps.iter().for_each(|stamp| stamp.store(0, Relaxed));
+        self.stranded.store(false, SeqCst);
         self.serial.store(serial, SeqCst);
     }
 

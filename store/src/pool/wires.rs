@@ -12,7 +12,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 pub(super) struct Wires {
+    /// By server. Those that have joined since the last `poll` may be missing.
     pub channels: Vec<Channel>,
+    lane: u64,
+    kind: LaneKind,
     pub events: VecDeque<Event>,
     /// The time of the last `poll`.
     pub now: Duration,
@@ -22,8 +25,6 @@ pub(super) struct Wires {
 pub(super) enum Step {
     /// A command is on its way.
     Waiting,
-    /// It needs the steward, and must be looked at again soon.
-    Parked,
     Finished(crate::Result<()>),
 }
 
@@ -31,18 +32,35 @@ impl Wires {
     pub fn new(pool: &Arc<Pool>, kind: LaneKind) -> Self {
         let lane = pool.next_serial();
         let channels = (0..pool.servers.len()).map(|it| Channel::new(pool, it, lane, kind));
-        Self { channels: channels.collect(), events: VecDeque::new(), now: pool.world.now() }
+        Self {
+            channels: channels.collect(),
+            lane,
+            kind,
+            events: VecDeque::new(),
+            now: pool.world.now(),
+        }
+    }
+
+    /// The channel to `server`, in its current session.
+    pub fn channel(&mut self, pool: &Pool, server: usize) -> &mut Channel {
+        while self.channels.len() <= server {
+            self.channels.push(Channel::new(pool, self.channels.len(), self.lane, self.kind));
+        }
+        self.channels[server].catch_up(pool, &mut self.events);
+        &mut self.channels[server]
     }
 
     /// Whether requests should go elsewhere if they can.
     pub fn avoids(&self, pool: &Pool, server: usize) -> bool {
-        !pool.servers[server].is_up() || self.now < self.channels[server].shunned_until
+        !pool.servers[server].is_up()
+            || pool.servers[server].lag.is_late()
+            || self.channels.get(server).is_some_and(|channel| self.now < channel.shunned_until)
     }
 
     /// Queues a command that moves no pages.
-    pub fn send(&mut self, owner: Owner, server: usize, command: Command) {
+    pub fn send(&mut self, pool: &Pool, owner: Owner, server: usize, command: Command) {
         // SAFETY: the command has no buffer.
-        unsafe { self.channels[server].submit(owner, Command { pages: 0, ..command }) };
+        unsafe { self.channel(pool, server).submit(owner, Command { pages: 0, ..command }) };
     }
 
     /// Queues `request` for one copy. Returns false if that copy has just been discarded.
@@ -85,13 +103,13 @@ impl Wires {
         let command =
             Command { place, index, pages, buffer, blocks, ..Command::plain(verb, copy.handle()) };
         // SAFETY: the caller lends the buffer.
-        unsafe { self.channels[copy.server()].submit(owner, command) };
+        unsafe { self.channel(pool, copy.server()).submit(owner, command) };
         true
     }
 
-    pub fn release(&mut self, copy: Copy, place: u64) {
+    pub fn release(&mut self, pool: &Pool, copy: Copy, place: u64) {
         let command = Command { place, ..Command::plain(Verb::Release, copy.handle()) };
-        self.send(Owner::Nobody, copy.server(), command);
+        self.send(pool, Owner::Nobody, copy.server(), command);
     }
 
     /// Puts a new copy on record. Needs the layout lock.
@@ -99,7 +117,7 @@ impl Wires {
         if slab.add(copy, place) {
             pool.servers[copy.server()].slabs.fetch_add(1, SeqCst);
         } else {
-            self.release(copy, place);
+            self.release(pool, copy, place);
         }
         if !pool.is_live(copy) {
             pool.note_change();
@@ -111,7 +129,7 @@ impl Wires {
         if let Some(place) = slab.remove(copy) {
             pool.servers[copy.server()].slabs.fetch_sub(1, SeqCst);
             if pool.is_live(copy) {
-                self.release(copy, place);
+                self.release(pool, copy, place);
             }
         }
     }

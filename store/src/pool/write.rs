@@ -1,8 +1,7 @@
 //! A write: finished only when every copy on record holds it.
 //!
-//! A copy on a silent server is discarded rather than waited for, but only once a sound copy has
-//! the write. If that leaves too few, the write waits for the steward to add another and goes there
-//! too, unless no server can take one.
+//! A copy on a silent or late server is discarded rather than waited for, but only once a sound copy has
+//! the write. The steward then replaces it.
 
 use super::Pool;
 use super::channel::{Event, Outcome, Owner};
@@ -11,7 +10,6 @@ use super::slab::{Copies, Copy, Slab, State};
 use super::wires::{Step, Wires};
 use crate::link::Status;
 use crate::{Error, ErrorKind, Request, Result};
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 pub(super) struct Write {
@@ -19,9 +17,10 @@ pub(super) struct Write {
     serial: u64,
     owner: Owner,
     stored: Copies,
+    /// When the first copy had it.
+    stored_at: Option<Duration>,
     in_flight: u32,
     waited: Duration,
-    parked_at: Option<Duration>,
     error: Option<Error>,
 }
 
@@ -50,9 +49,9 @@ impl Write {
             serial,
             owner,
             stored,
+            stored_at: None,
             in_flight: 0,
             waited,
-            parked_at: None,
             error: None,
         })
     }
@@ -62,7 +61,10 @@ impl Write {
         let copy = Copy::new(event.command.handle, event.server, State::Ready);
         match (event.outcome, pool.slabs.still(self.request.first.slab(), self.serial)) {
             (_, None) => {}
-            (Outcome::Answered(Status::Done), _) => self.stored.insert(copy),
+            (Outcome::Answered(Status::Done), _) => {
+                self.stored.insert(copy);
+                self.stored_at.get_or_insert(wires.now);
+            }
             // The slab's other slots are as they were, so nothing is lost.
             (Outcome::Answered(Status::Full), _) => {
                 let cause =
@@ -84,6 +86,21 @@ impl Write {
         if self.in_flight > 0 { Step::Waiting } else { self.issue(pool, wires) }
     }
 
+    /// Whether it could go on without `server`. When the network itself has paused, the servers
+    /// answer at about the same time, so the others get a moment after the first.
+    pub fn can_leave(&self, pool: &Pool, wires: &Wires, server: usize) -> bool {
+        let is_safe = |copy: Copy| {
+            copy.is(State::Ready)
+                && self.stored.contains(copy)
+                && !wires.avoids(pool, copy.server())
+        };
+        let lag = &pool.servers[server].lag;
+        let slab = pool.slabs.still(self.request.first.slab(), self.serial);
+        lag.is_late()
+            && self.stored_at.is_some_and(|at| wires.now >= at + lag.limits(pool.timing)[0])
+            && slab.is_some_and(|slab| pool.copies(slab).iter().any(is_safe))
+    }
+
     /// Starts the next round. No command is in flight.
     pub fn issue(&mut self, pool: &Pool, wires: &mut Wires) -> Step {
         let Some(slab) = pool.slabs.still(self.request.first.slab(), self.serial) else {
@@ -99,8 +116,6 @@ impl Write {
                 if self.in_flight > 0 {
                     return Step::Waiting;
                 }
-            } else if copies.count() < pool.replicas && self.awaits_copy(pool, wires, slab) {
-                return Step::Parked;
             } else {
                 break;
             }
@@ -135,15 +150,5 @@ impl Write {
             wires.discard(pool, slab, copy);
             pool.note_change();
         }
-    }
-
-    #[cold]
-    fn awaits_copy(&mut self, pool: &Pool, wires: &Wires, slab: &Slab) -> bool {
-        let parked_for = wires.now - *self.parked_at.get_or_insert(wires.now);
-        if slab.short.load(SeqCst) || parked_for > pool.timing.deadline * 2 {
-            return false;
-        }
-        pool.urgent.store(self.request.first.slab().0 + 1, SeqCst);
-        true
     }
 }

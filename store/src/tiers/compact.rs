@@ -9,7 +9,7 @@ use super::lane::TieredLane;
 use super::log::{Log, Segment};
 use super::read::{Goal, Wanted};
 use super::write::Class;
-use super::{RAM, Shared};
+use super::{RAM, Shared, lock};
 use crate::{PAGE_BYTES, Result, SlabId};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -107,6 +107,7 @@ impl TieredLane {
         shared.logs.iter().any(Log::has_empty)
             || shared.ram.spare_bytes() > shared.spare_bytes()
             || shared.is_sparse(RAM)
+            || self.may_move_stranded()
             || (self.may_begin() && (RAM + 1..shared.logs.len()).any(|it| shared.is_sparse(it)))
     }
 
@@ -132,6 +133,23 @@ impl TieredLane {
         !self.compaction.is_under_way() && !self.shared.is_overfull()
     }
 
+    /// RAM takes the records of a draining server even beyond its share, if nothing else can.
+    fn may_move_stranded(&self) -> bool {
+        self.shared.is_draining.load(Relaxed)
+            && (self.may_begin() || !self.compaction.is_under_way() && self.shared.is_cornered())
+            && !lock(&self.shared.stranded).is_empty()
+    }
+
+    fn choose_stranded(&mut self) {
+        let (tier, shared) = (RAM + 1, &*self.shared);
+        let Some(segment) = lock(&shared.stranded).pop() else { return };
+        let log = &shared.logs[tier];
+        if log.pin_if_current(segment, log.segment(segment).generation()) {
+            self.compaction.victim =
+                Some(Victim { tier, segment, class: Class::Leaving, cursor: 0 });
+        }
+    }
+
     /// Compacts a little of RAM, and starts on a segment of a lower tier that is sparse.
     pub(super) fn choose_sparse(&mut self) -> Result<()> {
         for _ in 0..4 {
@@ -140,6 +158,9 @@ impl TieredLane {
             let moved = self.move_survivors(segment);
             self.shared.logs[RAM].unpin(segment);
             moved?;
+        }
+        if self.is_steward && self.may_move_stranded() {
+            self.choose_stranded();
         }
         let shared = &*self.shared;
         if self.may_begin() {

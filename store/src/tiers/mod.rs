@@ -16,7 +16,7 @@
 //! | Into RAM | A write | `write.rs` |
 //! | Down (demotion) | The page does not shrink, or RAM is over its share | `demote.rs` |
 //! | Back into RAM (promotion) | A compressed page is read on its own | `read.rs` |
-//! | Out of a sparse segment (compaction), or off a full server | In the background | `compact.rs` |
+//! | Out of a sparse segment (compaction), or off a full or draining server | In the background | `compact.rs` |
 
 mod buffers;
 mod compact;
@@ -46,7 +46,7 @@ use log::Log;
 use ram::Ram;
 use share::Share;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -69,6 +69,10 @@ struct Shared {
     buffer_bytes: AtomicUsize,
     /// A segment of a lower tier takes no more records once this has changed.
     forks: AtomicU64,
+    /// The segments of the servers that must leave a draining one, the next last. `is_draining`
+    /// until they are released.
+    stranded: Mutex<Vec<u32>>,
+    is_draining: AtomicBool,
     start: Instant,
 }
 
@@ -84,6 +88,8 @@ impl Shared {
             word_pages: AtomicUsize::new(0),
             buffer_bytes: AtomicUsize::new(0),
             forks: AtomicU64::new(0),
+            stranded: Mutex::default(),
+            is_draining: AtomicBool::new(false),
             start: Instant::now(),
         }
     }

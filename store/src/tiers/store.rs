@@ -5,9 +5,9 @@
 use super::lane::TieredLane;
 use super::location::Location;
 use super::log::Log;
-use super::{RAM, Shared, Tiers};
+use super::{RAM, Shared, Tiers, lock};
 use crate::{Connection, Heir, Lane, LaneKind, PAGE_BYTES, Result, ServerHealth, Slot, Store};
-use crate::{TierUsage, Usage};
+use crate::{PoolReport, TierUsage, Usage};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -50,6 +50,22 @@ impl Store for TieredStore {
 
     fn health(&self) -> Vec<ServerHealth> {
         self.lower.iter().flat_map(|store| store.health()).collect()
+    }
+
+    // The servers, if there are any, are the first tier below. Their stranded slabs are ours to move.
+    fn refresh(&self) -> Option<PoolReport> {
+        let mut report = self.lower.first()?.refresh()?;
+        self.shared.is_draining.store(!report.stranded.is_empty(), SeqCst);
+        if !report.stranded.is_empty() {
+            // As after a fork, lanes stop appending to the segments that they have.
+            self.shared.forks.fetch_add(1, SeqCst);
+        }
+        *lock(&self.shared.stranded) = report.stranded.drain(..).rev().map(|slab| slab.0).collect();
+        Some(report)
+    }
+
+    fn is_moving_slabs(&self) -> bool {
+        self.shared.is_draining.load(Relaxed) || self.lower.iter().any(|it| it.is_moving_slabs())
     }
 
     fn local_bytes(&self) -> usize {

@@ -3,6 +3,7 @@
 //! Several handlers may take faults from one userfaultfd at once. They meet only in page words, and
 //! seldom in a shard.
 
+mod evacuate;
 mod peek;
 mod planner;
 mod serve;
@@ -69,6 +70,7 @@ pub struct FaultHandler {
     deferred: Vec<Trap>,
     /// This round's faults for the planner to look ahead of, and whether each is on a marker.
     unexplained: Vec<(Fault, bool)>,
+    evacuation: evacuate::Evacuation,
     activity: Activity,
 }
 
@@ -102,6 +104,7 @@ impl FaultHandler {
             observers_reader: None,
             deferred: Vec::new(),
             unexplained: Vec::new(),
+            evacuation: evacuate::Evacuation::default(),
             activity: Activity {
                 upkept_at: now,
                 trapped_at: now,
@@ -166,11 +169,23 @@ impl FaultHandler {
         }
         self.read_ahead.note_arrays(self.worker.installs.arrays.drain(..));
         progressed |= self.is_first && self.worker.follow_sharing(scope);
+        if self.is_first && self.worker.pager().is_moving_slabs() {
+            progressed |= self.move_slabs(scope, now);
+        }
         if now - self.activity.upkept_at > UPKEEP_PERIOD {
             self.upkeep(scope, now);
         }
         progressed |= !faults.is_empty() || !self.worker.installs.wakes.is_empty();
         progressed
+    }
+
+    /// Keeps a drain or a rebuild going, however many faults there are.
+    #[cold]
+    fn move_slabs(&mut self, scope: Scope<'_>, now: Instant) -> bool {
+        // A fault that waits for room would never get any while these reads take it.
+        let may_fetch = self.worker.pager().ledger.slots.has_leaving() && self.deferred.is_empty();
+        let has_fetched = may_fetch && self.evacuation.step(&mut self.worker, scope, now);
+        self.worker.poll_all(scope) || has_fetched
     }
 
     /// Uses a moment without faults to evict ahead of need. Says whether it did anything.
@@ -213,7 +228,10 @@ impl FaultHandler {
         let pager = self.worker.pager();
         let longest = if !self.deferred.is_empty() {
             DEFERRED_SLEEP
-        } else if self.hints_are_missing(now) || pager.is_over_limit() && !pager.store_is_full() {
+        } else if self.hints_are_missing(now)
+            || pager.ledger.slots.has_leaving()
+            || pager.is_over_limit() && !pager.store_is_full()
+        {
             SHORT_SLEEP
         } else {
             LONG_SLEEP.min(pager.config.budget.review_period())

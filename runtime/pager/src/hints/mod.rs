@@ -135,6 +135,10 @@ impl HintWorkers {
             let stalled = match entry.worker.try_lock().as_deref_mut() {
                 Ok(Some(worker)) => {
                     let stalled = if neglected { worker.abandon_reads() } else { Vec::new() };
+                    // An idle lane may still hold a slab of a draining server open.
+                    if neglected && self.pager.is_moving_slabs() {
+                        worker.poll_all(scope);
+                    }
                     worker.shed(scope.kernel, neglected);
                     stalled
                 }

@@ -9,6 +9,7 @@
 //! other process holds them.
 
 mod fork_refcounts;
+mod leaving;
 mod slab;
 #[cfg(test)]
 mod tests;
@@ -61,6 +62,8 @@ struct Sets {
     open: BTreeSet<SlabId>,
     /// Every slab that is empty, and some that have been used since.
     empty: BTreeSet<SlabId>,
+    /// The slabs that the store wants back. They never open again.
+    leaving: BTreeSet<SlabId>,
     spare_ids: BTreeSet<SlabId>,
     /// Every number below this has been used.
     next_id: u32,
@@ -80,13 +83,15 @@ pub struct Slots {
     used: AtomicUsize,
     unacknowledged: AtomicUsize,
     leaves: AtomicUsize,
+    /// The size of the set of leaving slabs.
+    leaving: AtomicUsize,
 }
 
 impl Slots {
     pub fn new(embedded: bool) -> Self {
         let usual_reopen_slots =
             (SLAB_SLOTS / if embedded { EMBEDDED_REOPEN_SHARE } else { REOPEN_SHARE }) as usize;
-        let (sets, forks, used, unacknowledged, leaves) = Default::default();
+        let (sets, forks, used, unacknowledged, leaves, leaving) = Default::default();
         let reopen_slots = AtomicUsize::new(usual_reopen_slots);
         Self {
             tree: branch(),
@@ -97,6 +102,7 @@ impl Slots {
             used,
             unacknowledged,
             leaves,
+            leaving,
         }
     }
 
@@ -174,8 +180,9 @@ impl Slots {
     pub fn end_lease(&self, lease: &mut Lease) {
         self.sets.with(|sets| {
             for (id, left) in lease.0.drain(..) {
-                *lock(&self.slab(id).state) = if left > 0 { Use::Open } else { Use::Closed };
-                if left == 0 {
+                let stays_open = left > 0 && !sets.leaving.contains(&id);
+                *lock(&self.slab(id).state) = if stays_open { Use::Open } else { Use::Closed };
+                if !stays_open {
                     sets.open.remove(&id);
                 }
                 self.review(sets, id);
@@ -223,7 +230,10 @@ impl Slots {
     fn review(&self, sets: &mut Sets, id: SlabId) {
         let slab = self.slab(id);
         let (free, mut state) = (slab.bits.free_slots(), lock(&slab.state));
-        if *state == Use::Closed && free >= self.reopen_slots.load(Relaxed) {
+        if *state == Use::Closed
+            && free >= self.reopen_slots.load(Relaxed)
+            && !sets.leaving.contains(&id)
+        {
             *state = Use::Open;
             sets.open.insert(id);
         }
@@ -277,7 +287,11 @@ impl Slots {
                 below = id;
                 if slab.bits.free_slots() < SLOTS {
                     sets.empty.remove(&id);
-                } else if matches!(*state, Use::Frozen(_)) || *state == Use::Open && has_spare {
+                } else if matches!(*state, Use::Frozen(_))
+                    || *state == Use::Open && has_spare
+                    || *state == Use::Closed && sets.leaving.contains(&id)
+                {
+                    self.leaving.fetch_sub(sets.leaving.remove(&id).into(), Relaxed);
                     *state = Use::Absent;
                     sets.empty.remove(&id);
                     sets.open.remove(&id);

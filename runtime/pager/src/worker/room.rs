@@ -104,15 +104,21 @@ impl Worker {
         }
     }
 
-    /// With the store full, frees the slots of some pages that are resident too.
-    #[cold]
-    fn free_duplicates(&mut self, count: usize) {
+    /// Frees the slots of up to `count` resident pages of each shard.
+    pub(crate) fn mark_dirty_in_each_shard(&mut self, count: usize) {
         let (pager, residents) = (self.pager, &self.pager.ledger.residents);
         for number in residents.shards() {
             residents.with(number, &mut self.credit, |shard| {
-                pager.free_slots(shard.mark_some_dirty(4 * count))
+                pager.free_slots(shard.mark_some_dirty(count))
             });
         }
+    }
+
+    /// With the store full, frees the slots of some pages that are resident too.
+    #[cold]
+    fn free_duplicates(&mut self, count: usize) {
+        let pager = self.pager;
+        self.mark_dirty_in_each_shard(4 * count);
         if let Some(full) = &*lock(&pager.supply.refusal)
             && !pager.supply.has_warned.swap(true, SeqCst)
         {

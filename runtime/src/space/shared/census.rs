@@ -65,12 +65,14 @@ pub fn mappings(details: bool) -> io::Result<Vec<Mapping>> {
 
 /// Every descriptor of a file that has no name, with the file and its size.
 pub fn unnamed_files() -> io::Result<Vec<(i32, FileId, usize)>> {
-    let describe = |entry: fs::DirEntry| {
-        let fd = entry.file_name().to_str()?.parse().ok()?;
+    let describe = |fd| {
         let status = status_of(fd).filter(|status| status.st_nlink == 0)?;
         Some((fd, (status.st_dev, status.st_ino), status.st_size.try_into().ok()?))
     };
-    Ok(fs::read_dir("/proc/thread-self/fd")?.flatten().filter_map(describe).collect())
+    Ok(farmem_sys::directory::numbers_in("/proc/thread-self/fd")?
+        .into_iter()
+        .filter_map(describe)
+        .collect())
 }
 
 /// Whether the process has registered any memory with a device or an io_uring.

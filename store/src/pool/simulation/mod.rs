@@ -6,7 +6,7 @@ mod network;
 mod workload;
 
 use super::slab::State;
-use super::{Endpoint, Plan, Protection, Timing, World};
+use super::{Endpoint, Member, Origin, Plan, Protection, Timing, World};
 use crate::{ErrorKind, Result, SlabId};
 use network::{Condition, FakeTransport, Simulation};
 use std::sync::Arc;
@@ -39,7 +39,10 @@ impl Run {
             transport: Arc::new(FakeTransport(simulation.clone(), index)),
         };
         let plan = Plan {
-            endpoints: (0..servers).map(endpoint).collect(),
+            members: (0..servers)
+                .map(|it| Member { origin: Origin::default(), endpoint: endpoint(it) })
+                .collect(),
+            source: None,
             replicas,
             protection: if seed.is_multiple_of(2) {
                 Protection::Checksum
