@@ -14,6 +14,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+/// It keeps the longest stall of a fault, when one replica freezes, well under 100 ms.
+const DEFAULT_LAG: Duration = Duration::from_millis(50);
+
 /// Where far memory is, and how it is guarded.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -49,9 +52,7 @@ impl Options {
     pub fn with_environment(mut self) -> Result<Self> {
         self.encrypt = variable("FARMEM_ENCRYPT", "on or off", switch)?.or(self.encrypt);
         self.verify = variable("FARMEM_VERIFY", "on or off", switch)?.unwrap_or(self.verify);
-        let milliseconds = |text: &str| text.parse().ok().filter(|ms| (10..=600_000).contains(ms));
-        let deadline = variable("FARMEM_DEADLINE_MS", "a number from 10 to 600000", milliseconds)?;
-        self.deadline = deadline.map_or(self.deadline, Duration::from_millis);
+        self.deadline = milliseconds("FARMEM_DEADLINE_MS")?.unwrap_or(self.deadline);
         Ok(self)
     }
 
@@ -93,7 +94,15 @@ impl Options {
             let _ = (host::machine(), host::process_id());
         }
         let source = followed.map(|membership| Source { membership, key, may_expose: true });
-        Ok(Prepared { sites, source, options: self.clone(), tiers: None, directories: Vec::new() })
+        let lag = milliseconds("FARMEM_LAG_MS")?.unwrap_or(DEFAULT_LAG);
+        Ok(Prepared {
+            lag,
+            sites,
+            source,
+            options: self.clone(),
+            tiers: None,
+            directories: Vec::new(),
+        })
     }
 }
 
@@ -111,6 +120,11 @@ fn variable<T>(name: &str, expected: &str, parse: impl Fn(&str) -> Option<T>) ->
     parse(value.to_string_lossy().trim()).map(Some).ok_or_else(refuse)
 }
 
+fn milliseconds(name: &str) -> Result<Option<Duration>> {
+    let parse = |text: &str| text.parse().ok().filter(|ms| (10..=600_000).contains(ms));
+    Ok(variable(name, "a number from 10 to 600000", parse)?.map(Duration::from_millis))
+}
+
 fn switch(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "1" | "on" | "yes" | "true" => Some(true),
@@ -126,6 +140,7 @@ pub struct Prepared {
     /// The job's list, which replaces `sites` in a new store.
     source: Option<Source>,
     options: Options,
+    lag: Duration,
     tiers: Option<Tiers>,
     /// Where [`Spill::Auto`] looks. The environment may not be readable when a store is made.
     directories: Vec<PathBuf>,
@@ -182,7 +197,7 @@ impl Prepared {
 
     fn plan(&self) -> Result<Plan> {
         let Options { replicas, encrypt, verify, deadline, .. } = self.options;
-        let (replicas, timing) = (replicas as usize, Timing { deadline });
+        let (replicas, timing) = (replicas as usize, Timing { deadline, lag: self.lag });
         let list = self.source.as_ref().map(|source| source.membership.list());
         let sites = match self.source.as_ref().zip(list.as_ref()) {
             Some((source, list)) => source.sites(list),

@@ -108,7 +108,7 @@ fn ask_silent_servers(pool: &Pool, wires: &mut Wires) {
 fn no_room(pool: &Pool, wires: &Wires, search: &Search) -> Error {
     let describe = |(index, server): (usize, &Server)| match server.is_up() {
         _ if server.is_retired() => None,
-        _ if server.is_leaving() => Some(format!("{} is draining or drained", server.name())),
+        _ if server.is_leaving() => Some(format!("{} is draining", server.name())),
         true if search.full.contains(&index) => Some(format!("{} is full", server.name())),
         true if !wires.avoids(pool, index) => None,
         false if server.endpoint().optional && count_up(pool) > 0 => None,
@@ -118,12 +118,14 @@ fn no_room(pool: &Pool, wires: &Wires, search: &Search) -> Error {
     if reasons.is_empty() {
         reasons.push("the job has no server left".into());
     }
+    let is_drain = pool.servers.iter().all(Server::is_leaving);
     let fix = match () {
-        () if pool.servers.iter().all(Server::is_leaving) => {
+        () if is_drain => {
             "start the server again, or add another with `farmem servers PID add URL`"
         }
         () if pool.servers.iter().all(Server::is_disk) => DISK_FIX,
         () => "give the server more capacity or a larger quota, or add a --server",
     };
-    Error::new(ErrorKind::Full, format!("no room in far memory: {}", reasons.join("; ")), fix)
+    let start = if is_drain { "far memory is paused" } else { "no room in far memory" };
+    Error::new(ErrorKind::Full, format!("{start}: {}", reasons.join("; ")), fix)
 }

@@ -17,7 +17,6 @@ pub(super) const LAG_PERIOD: Duration = Duration::from_millis(5);
 /// The most that one gap between polls counts, since this machine may be the one that is busy.
 pub(super) const LONGEST_GAP: Duration = Duration::from_millis(12);
 const LEAST_SLOW: Duration = Duration::from_millis(15);
-const LEAST_LATE: Duration = Duration::from_millis(50);
 
 const SLOW: u8 = 1;
 const LATE: u8 = 2;
@@ -54,8 +53,7 @@ impl Lag {
     /// The lags at which it is slow, and late.
     pub fn limits(&self, timing: Timing) -> [Duration; 2] {
         let usual = Duration::from_nanos(self.usual_ns.load(Relaxed)) * 3 / 2;
-        [LEAST_SLOW.max(timing.deadline / 128), LEAST_LATE.max(timing.deadline / 40)]
-            .map(|least| least.max(usual))
+        [LEAST_SLOW.min(timing.lag), timing.lag].map(|least| least.max(usual))
     }
 
     /// Records that a lane has waited for `lag`.
@@ -79,7 +77,7 @@ impl Lag {
         // One lag raises the limits by half at most, however many lanes have seen it.
         let lesson = match level {
             0 if lag < slow => lag,
-            1.. if whole < timing.deadline => whole.min(late),
+            1.. if whole < timing.deadline => whole.min(late).min(slow * 4),
             _ => Duration::ZERO,
         };
         self.usual_ns.fetch_max(nanoseconds(lesson), Relaxed);
@@ -88,7 +86,7 @@ impl Lag {
 
     /// Lowers the limits a little. It is called with each heartbeat.
     pub fn forget_some(&self) {
-        self.usual_ns.store(self.usual_ns.load(Relaxed) / 8 * 7, Relaxed);
+        self.usual_ns.store(self.usual_ns.load(Relaxed) / 16 * 15, Relaxed);
     }
 
     pub fn copy_from(&self, other: &Self) {

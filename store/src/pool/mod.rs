@@ -56,6 +56,8 @@ pub(crate) const MAX_REPLICAS: u32 = 4;
 pub(crate) struct Timing {
     /// How long a server may be silent before its replicas take over.
     pub deadline: Duration,
+    /// How long a write waits for one replica, at least, once another has it.
+    pub lag: Duration,
 }
 
 impl Timing {

@@ -57,7 +57,8 @@ impl Upkeep {
             placing: None,
             fills: Fills::default(),
             rebuilt: 0,
-            warned_short: false,
+            // A forked child leaves it to its parent to say what was wrong at the fork.
+            warned_short: pool.slabs.end() > 0,
         }
     }
 
@@ -100,10 +101,9 @@ impl Upkeep {
         if is_copying != pool.is_copying.load(SeqCst) {
             pool.is_copying.store(is_copying, SeqCst);
         }
-        if !is_copying && self.rebuilt > 0 && self.sweep.is_empty() && self.fills.ended.is_empty() {
-            let slabs = std::mem::take(&mut self.rebuilt);
-            let is_whole = self.retry_at.is_none();
-            if self.watch.has_warned || self.warned_short {
+        if !is_copying && self.sweep.is_empty() && self.fills.ended.is_empty() {
+            let (slabs, is_whole) = (std::mem::take(&mut self.rebuilt), self.retry_at.is_none());
+            if slabs > 0 && self.watch.has_warned {
                 pool.world.warn(&format!("rebuilt {} MiB of far memory", slabs * 4));
             }
             self.watch.has_warned &= !is_whole;
@@ -221,6 +221,7 @@ impl Upkeep {
         } else if present.any(|server| server.is_leaving()) {
             format!("pages have {copies} of {replicas} copies until a server replaces the draining one")
         } else {
+            self.watch.has_warned = true;
             format!(
                 "some pages have {copies} of {replicas} copies on servers that are up, and no other \
                  server can take them"

@@ -51,20 +51,6 @@ fn a_program_outlives_one_of_three_servers() {
     std::thread::scope(|scope| (0..4).for_each(|seed| drop(scope.spawn(move || mishap(seed)))));
 }
 
-/// `FARMEM_SOAK_SEEDS=FIRST..END` picks other seeds.
-#[test]
-#[ignore = "takes minutes; run it with --run-ignored only"]
-fn soak() {
-    let seeds = std::env::var("FARMEM_SOAK_SEEDS").unwrap_or("0..100".into());
-    let (first, end) = seeds.split_once("..").expect("FIRST..END");
-    let (first, end): (u64, u64) = (first.parse().unwrap(), end.parse().unwrap());
-    std::thread::scope(|scope| {
-        for offset in 0..3 {
-            scope.spawn(move || (first + offset..end).step_by(3).for_each(mishap));
-        }
-    });
-}
-
 #[test]
 fn dropped_connections_are_resumed() {
     let server = Memserver::start("256M");

@@ -1,20 +1,29 @@
 //! Far memory on servers: the pool, security, Redis, files, and what operators see.
 
+mod drains;
 mod failures;
 mod file;
 mod file_systems;
+mod hosts;
+mod libc_locks;
 mod lifetimes;
+mod membership;
 mod operations;
 mod pool;
 mod proxy;
 mod redis;
+mod replicas;
 mod security;
+mod soak;
 mod tiers;
 mod watched;
 
 use farmem_store::conformance::Client;
 use farmem_store::{Connection, Options, Store};
-use farmem_tests::{Memserver, Outcome, Run, Running, TempDir, c_program, tempdir};
+use farmem_tests::{
+    Memserver, Outcome, Run, Running, TempDir, binary, c_program, tempdir, wait_for,
+};
+use serde_json::Value;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -78,6 +87,8 @@ impl KeyFile {
 fn survivor(seed: u64, urls: &[String], replicas: u32) -> Run {
     let run = Run::new(c_program("survivor")).arg(seed.to_string()).local("4M");
     let run = run.env("FARMEM_DEADLINE_MS", DEADLINE.as_millis().to_string());
+    // On a busy machine a healthy replica may lag, and passing it over would be a second failure.
+    let run = run.env("FARMEM_LAG_MS", "600000");
     urls.iter().fold(run.flags(["--replicas", &replicas.to_string()]), Run::server)
 }
 
@@ -87,10 +98,41 @@ fn start(survivor: &Run) -> Running {
     running
 }
 
+/// `farmem servers`, on the job of `program`.
+fn farmem_servers(program: &Running, words: &[&str]) -> Run {
+    Run::new(binary("farmem")).args(["servers", &program.pid().to_string()]).args(words)
+}
+
+/// What `farmem servers` says in JSON. It must succeed.
+#[track_caller]
+fn survey(program: &Running, words: &[&str]) -> Value {
+    let outcome = farmem_servers(program, words).arg("--json").output();
+    assert!(outcome.status.success(), "{words:?}: {}\n{}", outcome.stderr, program.stderr());
+    outcome.text().parse().unwrap()
+}
+
+/// Waits until the server whose URL contains `part` is in this state.
+#[track_caller]
+fn await_state(program: &Running, part: &str, state: &str) -> Value {
+    wait_for(&format!("{part} to be {state}"), || {
+        let is_it =
+            |it: &&Value| it["url"].as_str().unwrap().contains(part) && it["state"] == state;
+        survey(program, &[])["servers"].as_array().unwrap().iter().find(is_it).cloned()
+    })
+}
+
+/// Sends `SIGTERM`, and waits until the server has exited with nothing abandoned.
+#[track_caller]
+fn drain(server: Memserver, program: &Running) {
+    server.process.signal(libc::SIGTERM);
+    let outcome = server.process.wait();
+    assert!(!outcome.assert_success().stderr.contains("abandoned"), "{}", program.stderr());
+}
+
 /// Waits until the program has warned of `text`, or has ended.
 fn await_warning(survivor: &Running, text: &str) {
     let seen = || (survivor.stderr().contains(text) || survivor.has_ended()).then_some(());
-    farmem_tests::wait_for(&format!("a warning of {text:?}"), seen);
+    wait_for(&format!("a warning of {text:?}"), seen);
 }
 
 #[track_caller]

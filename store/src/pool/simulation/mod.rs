@@ -5,6 +5,7 @@
 mod network;
 mod workload;
 
+use super::server::Listing;
 use super::slab::State;
 use super::{Endpoint, Member, Origin, Plan, Protection, Timing, World};
 use crate::{ErrorKind, Result, SlabId};
@@ -30,7 +31,12 @@ impl Drop for Run {
 }
 
 impl Run {
+    /// Writes wait for every replica, so that the network's own delays cost no copy.
     fn new(seed: u64, servers: usize, replicas: usize) -> Self {
+        Self::with_lag(seed, servers, replicas, DEADLINE)
+    }
+
+    fn with_lag(seed: u64, servers: usize, replicas: usize, lag: Duration) -> Self {
         let simulation = Simulation::new(seed, servers);
         let endpoint = |index| Endpoint {
             name: format!("server-{index}"),
@@ -49,7 +55,7 @@ impl Run {
             } else {
                 Protection::Encryption
             },
-            timing: Timing { deadline: DEADLINE },
+            timing: Timing { deadline: DEADLINE, lag },
             world: Arc::new(simulation.clone()),
         };
         Self { workload: Workload::new(&simulation, plan, seed), simulation, seed }
@@ -141,6 +147,45 @@ fn replicas_outlive_any_series_of_single_mishaps() {
         (0..6).for_each(|_| run.mishap().unwrap());
         assert!(run.workload.pages_checked > 500);
         assert!(run.workload.slowest_read < DEADLINE * 2, "{:?}", run.workload.slowest_read);
+    }
+}
+
+#[test]
+fn passing_over_replicas_that_lag_loses_nothing() {
+    for seed in seeds().take(30) {
+        // So short that the network's own delays set it off all the time.
+        let mut run =
+            Run::with_lag(seed, 2 + usize::from(seed % 2 == 0), 2, Duration::from_millis(20));
+        for _ in 0..6 {
+            let server = run.roll(2) as usize;
+            run.set(server, Condition::Frozen);
+            run.work(run.roll(1500)).unwrap();
+            run.set(server, Condition::Well);
+            run.work(run.roll(1500)).unwrap();
+        }
+        run.heal().unwrap();
+    }
+}
+
+#[test]
+fn servers_are_replaced_one_by_one_under_load() {
+    for seed in seeds().take(20) {
+        let mut run = Run::new(seed, 3, 1 + usize::from(seed % 2 == 0));
+        for _ in 0..6 {
+            let (pool, index) = (run.workload.pool.clone(), run.roll(3) as usize);
+            pool.servers[index].set_listing(Listing::Removed);
+            let start = run.simulation.now();
+            while !pool.servers[index].is_retired() {
+                assert!(run.simulation.now() - start < DEADLINE * 8, "the drain does not end");
+                run.work(50).unwrap();
+            }
+            run.simulation.network().kill(index);
+            run.set(index, Condition::Well);
+            assert!(pool.admit(pool.servers[index].member().clone()));
+            run.work(1000).unwrap();
+            assert!(pool.servers.len() == 3 && pool.servers[index].is_up());
+        }
+        run.heal().unwrap();
     }
 }
 
