@@ -13,7 +13,7 @@ use farmem_policy::tuning::slots::READY_SLABS;
 use farmem_settings::Settings;
 use farmem_settings::stats::Counter;
 use farmem_settings::status::Status;
-use farmem_store::{Error, ErrorKind, Lane, MAX_RUN_PAGES, SLAB_SLOTS, Store};
+use farmem_store::{Error, ErrorKind, Lane, MAX_RUN_PAGES, PoolReport, SLAB_SLOTS, Store};
 use farmem_sys::{memory, report};
 use farmem_uffd::Features;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -59,6 +59,8 @@ pub(crate) struct Supply {
     pub wanted: AtomicBool,
     /// Why the store refused the last slab, if it is full.
     pub refusal: Mutex<Option<Error>>,
+    /// How the servers stood when the supplier last looked.
+    pub report: Mutex<PoolReport>,
     pub is_full: AtomicBool,
     pub has_warned: AtomicBool,
 }
@@ -331,6 +333,7 @@ impl Pager {
         self.store.set_allowance(self.config.budget.allowance_bytes());
         self.refresh_gauges();
         self.estimate();
+        self.show_servers();
         self.report();
     }
 }

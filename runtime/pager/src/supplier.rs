@@ -4,6 +4,7 @@
 //! lane that no fault depends on, and without the address space's lock.
 
 use crate::gate::Pass;
+use crate::locks::lock;
 use crate::pager::Pager;
 use farmem_policy::tuning::faults::IDLE_AFTER;
 use farmem_policy::tuning::slots::FULL_RETRY;
@@ -75,20 +76,12 @@ impl Supplier {
         self.poll().min(if is_unsettled { REFRESH_PERIOD } else { Duration::MAX })
     }
 
-    /// Has the store follow the job's servers, and shows how they stand.
+    /// Has the store follow the job's servers.
     fn refresh(&self) {
-        let Pager { store, config, ledger, .. } = self.pager;
-        let (report, servers) = (store.refresh().unwrap_or_default(), store.health());
-        ledger.slots.mark_leaving(&report.stranded);
-        let mut pool = PoolStatus::default();
-        (pool.generation, pool.replicas) = (report.generation, report.replicas);
-        (pool.short_slabs, pool.draining_slabs) = (report.short_slabs, report.draining_slabs);
-        pool.copied_slabs = report.copied_slabs;
-        let draining =
-            (0..u32::BITS).zip(&servers).filter(|(_, it)| report.draining.contains(&it.url));
-        pool.draining_servers = draining.map(|(bit, _)| 1 << bit).sum();
-        config.status.set_servers(servers.iter().map(|it| (it.url.as_str(), it.up, it.slabs)));
-        config.status.set_pool(&pool);
+        let report = self.pager.store.refresh().unwrap_or_default();
+        self.pager.ledger.slots.mark_leaving(&report.stranded);
+        *lock(&self.pager.supply.report) = report;
+        self.pager.show_servers();
     }
 
     fn poll(&mut self) -> Duration {
@@ -105,5 +98,22 @@ impl Supplier {
             self.evicted = Some((count, now));
         }
         self.evicted.is_some_and(|(_, since)| now - since > IDLE_AFTER)
+    }
+}
+
+impl Pager {
+    /// Puts the servers in the status block. The first handler does so too, since the supplier may
+    /// be waiting for the very server that is down.
+    pub(crate) fn show_servers(&self) {
+        let Ok(report) = self.supply.report.try_lock() else { return };
+        let (servers, mut pool) = (self.store.health(), PoolStatus::default());
+        (pool.generation, pool.replicas) = (report.generation, report.replicas);
+        (pool.short_slabs, pool.draining_slabs) = (report.short_slabs, report.draining_slabs);
+        pool.copied_slabs = report.copied_slabs;
+        let draining =
+            (0..u32::BITS).zip(&servers).filter(|(_, it)| report.draining.contains(&it.url));
+        pool.draining_servers = draining.map(|(bit, _)| 1 << bit).sum();
+        self.config.status.set_servers(servers.iter().map(|it| (it.url.as_str(), it.up, it.slabs)));
+        self.config.status.set_pool(&pool);
     }
 }

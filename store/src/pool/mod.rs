@@ -139,8 +139,8 @@ struct Pool {
     changes: AtomicU64,
     /// Whether a slab has been made with too few copies since the last sweep began.
     is_short: AtomicBool,
-    /// Whether the steward is making copies, and how many it has made.
-    is_copying: AtomicBool,
+    /// Whether a server drains or the steward is making copies, and how many it has made.
+    is_moving: AtomicBool,
     copied_slabs: AtomicU32,
     /// Only the thread that refreshes the pool takes it.
     reporter: Mutex<report::Reporter>,
@@ -180,7 +180,7 @@ impl Pool {
             secret: host::random(),
             changes: AtomicU64::new(0),
             is_short: AtomicBool::new(false),
-            is_copying: AtomicBool::new(false),
+            is_moving: AtomicBool::new(false),
             copied_slabs: AtomicU32::new(0),
             reporter: Mutex::default(),
             has_steward: AtomicBool::new(false),

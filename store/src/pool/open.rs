@@ -130,7 +130,7 @@ impl Store for PoolStore {
     }
 
     fn is_moving_slabs(&self) -> bool {
-        self.0.is_copying.load(Relaxed)
+        self.0.is_moving.load(Relaxed)
     }
 
     fn local_bytes(&self) -> usize {

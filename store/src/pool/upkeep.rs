@@ -11,6 +11,7 @@ use super::Pool;
 use super::channel::{Event, Owner};
 use super::fills::{Fills, Need};
 use super::place::Search;
+use super::server::Server;
 use super::slab::{Copies, Copy, MAX_COPIES, Slab, State};
 use super::watch::Watch;
 use super::wires::Wires;
@@ -98,8 +99,10 @@ impl Upkeep {
             self.fills.poll(pool, wires);
         }
         let is_copying = !self.needy.is_empty() || self.placing.is_some() || !self.fills.is_idle();
-        if is_copying != pool.is_copying.load(SeqCst) {
-            pool.is_copying.store(is_copying, SeqCst);
+        let is_draining = |it: &Server| it.is_leaving() && it.is_up() && it.slabs.load(SeqCst) > 0;
+        let is_moving = is_copying || pool.servers.iter().any(is_draining);
+        if is_moving != pool.is_moving.load(SeqCst) {
+            pool.is_moving.store(is_moving, SeqCst);
         }
         if !is_copying && self.sweep.is_empty() && self.fills.ended.is_empty() {
             let (slabs, is_whole) = (std::mem::take(&mut self.rebuilt), self.retry_at.is_none());

@@ -146,7 +146,7 @@ impl Record {
             pool.world.warn(&format!("{} is drained", server.name()));
         } else if was_closed && !server.is_closed() {
             pool.note_change();
-        } else if server.listing() != Listing::Listed && !server.is_up() {
+        } else if server.listing() != Listing::Listed && (was_closed || !server.is_up()) {
             server.retire(pool.next_serial());
         }
     }

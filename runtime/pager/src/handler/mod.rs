@@ -70,6 +70,8 @@ pub struct FaultHandler {
     deferred: Vec<Trap>,
     /// This round's faults for the planner to look ahead of, and whether each is on a marker.
     unexplained: Vec<(Fault, bool)>,
+    /// Whether the last round kept a drain or a rebuild going.
+    is_moving_slabs: bool,
     evacuation: evacuate::Evacuation,
     activity: Activity,
 }
@@ -104,6 +106,7 @@ impl FaultHandler {
             observers_reader: None,
             deferred: Vec::new(),
             unexplained: Vec::new(),
+            is_moving_slabs: false,
             evacuation: evacuate::Evacuation::default(),
             activity: Activity {
                 upkept_at: now,
@@ -169,9 +172,9 @@ impl FaultHandler {
         }
         self.read_ahead.note_arrays(self.worker.installs.arrays.drain(..));
         progressed |= self.is_first && self.worker.follow_sharing(scope);
-        if self.is_first && self.worker.pager().is_moving_slabs() {
-            progressed |= self.move_slabs(scope, now);
-        }
+        let is_moving_slabs = self.is_first && self.worker.pager().is_moving_slabs();
+        progressed |= is_moving_slabs && self.move_slabs(scope, now);
+        self.is_moving_slabs = is_moving_slabs;
         if now - self.activity.upkept_at > UPKEEP_PERIOD {
             self.upkeep(scope, now);
         }
@@ -182,6 +185,9 @@ impl FaultHandler {
     /// Keeps a drain or a rebuild going, however many faults there are.
     #[cold]
     fn move_slabs(&mut self, scope: Scope<'_>, now: Instant) -> bool {
+        if !self.is_moving_slabs {
+            self.worker.pager().config.observer.supplier_wanted();
+        }
         // A fault that waits for room would never get any while these reads take it.
         let may_fetch = self.worker.pager().ledger.slots.has_leaving() && self.deferred.is_empty();
         let has_fetched = may_fetch && self.evacuation.step(&mut self.worker, scope, now);
@@ -229,7 +235,7 @@ impl FaultHandler {
         let longest = if !self.deferred.is_empty() {
             DEFERRED_SLEEP
         } else if self.hints_are_missing(now)
-            || pager.ledger.slots.has_leaving()
+            || self.is_moving_slabs
             || pager.is_over_limit() && !pager.store_is_full()
         {
             SHORT_SLEEP
