@@ -20,11 +20,11 @@ pub fn pager_started(setup: &'static Setup, pager: &'static Pager) {
 
 /// The planner of a new handler. Call on one of the pager's threads.
 pub fn planner(pager: &'static Pager) -> Box<dyn Planner> {
-    match runahead::current() {
-        _ if tape::is_on() => Box::new(tape::Driver::start(pager)),
+    let usual = match runahead::current() {
         Some(runahead) if !recording::is_on() => runahead.planner(),
         _ => Box::new(()),
-    }
+    };
+    if tape::is_on() { Box::new(tape::Driver::start(pager, usual)) } else { usual }
 }
 
 pub fn victim_planner() -> Option<&'static dyn VictimPlanner> {

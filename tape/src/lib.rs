@@ -11,16 +11,19 @@
 
 mod format;
 mod names;
+mod oblivious;
 mod page;
 mod plan;
 mod program;
 mod recorder;
 mod replay;
 mod shelf;
+mod strides;
 
 pub use format::tape::{Pace, Tape};
 pub use format::trace::{Access, Trace};
 pub use names::Names;
+pub use oblivious::dynamic_scheduler;
 pub use page::{MappingName, PAGE_BYTES, Page, Thread};
 pub use plan::{Eviction, PlanOptions, PlanSummary, plan};
 pub use program::Program;

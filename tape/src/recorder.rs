@@ -5,6 +5,7 @@
 
 use crate::format::trace::TraceBytes;
 use crate::format::write_error;
+use crate::strides::Strides;
 use crate::{Access, Names, Page, Program, Result, Thread};
 use rustc_hash::FxHashMap;
 use std::collections::VecDeque;
@@ -18,6 +19,8 @@ pub const DEFAULT_MICROSET_PAGES: u32 = 1024;
 pub const MAX_MICROSET_PAGES: u32 = 1 << 20;
 /// More pages than one instruction can need at once: a gather has 16 elements of two pages each.
 const INSTRUCTION_PAGES: usize = 64;
+/// A smaller microset is recorded without guesses.
+const GUESSING_MICROSET_PAGES: usize = 2 * INSTRUCTION_PAGES;
 
 /// Writes one process's trace. It holds no descriptor, so any thread may call it.
 #[derive(Debug)]
@@ -32,6 +35,7 @@ pub struct Recorder {
     repeats: usize,
     /// The addresses of the latest faults.
     recent: VecDeque<usize>,
+    strides: Strides,
 }
 
 impl Recorder {
@@ -47,6 +51,7 @@ impl Recorder {
             places: FxHashMap::default(),
             repeats: 0,
             recent: VecDeque::new(),
+            strides: Strides::default(),
         };
         recorder.write()?;
         Ok(recorder)
@@ -82,10 +87,19 @@ impl Recorder {
             self.recent.pop_front();
         }
         self.recent.push_back(address);
+        self.strides.touch(address);
         self.places.entry(page).and_modify(|_| self.repeats += 1).or_insert_with(|| {
             self.set.push(Access { page, written: false, fresh });
             self.set.len() - 1
         });
+    }
+
+    /// Addresses that continue a long scan or stride through the byte at `address`, which has just
+    /// been touched. The caller may map their pages and `touch` them too, which saves their faults.
+    pub fn guess(&mut self, address: usize) -> impl Iterator<Item = usize> + use<> {
+        let room = self.microset_pages.saturating_sub(self.set.len());
+        let most = if self.microset_pages < GUESSING_MICROSET_PAGES { 0 } else { room };
+        self.strides.guess(address).take(most)
     }
 
     /// Notes that the page at `address` has been written, if it is in the open microset.

@@ -1,6 +1,7 @@
 //! `farmem tape`, and the flags of `farmem run` that use its tapes.
 
 mod plan;
+mod progress;
 mod record;
 mod replay;
 

@@ -7,7 +7,7 @@ use farmem_pages::regions::Regions;
 use farmem_pages::{PAGE_BYTES, Page, Run, State};
 use farmem_settings::stats::Counter;
 use farmem_sys::report;
-use farmem_tape::{Fetch, Memory, Outcome, Presence};
+use farmem_tape::{Fetch, Memory, Outcome, Player, Presence};
 use farmem_uffd::Fault;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -30,17 +30,22 @@ impl Memory for View<'_> {
             _ => Presence::Coming,
         }
     }
+
+    fn is_untouched(&self, address: usize) -> bool {
+        PAGES.state(Page::of(address)) == State::Untouched
+    }
 }
 
 pub struct Follower {
     pager: &'static Pager,
     /// What the tape has asked for and the worker has not yet had room to start.
     due: Vec<Fetch>,
+    pub is_suspended: bool,
 }
 
 impl Follower {
     pub fn new(pager: &'static Pager) -> Self {
-        Self { pager, due: Vec::new() }
+        Self { pager, due: Vec::new(), is_suspended: false }
     }
 
     pub fn advise(&mut self, worker: &Worker, scope: Scope<'_>, fault: Fault) -> Advice {
@@ -55,6 +60,14 @@ impl Follower {
             .drain(..)
             .try_for_each(|ended| player.thread_ended(ended, names, &view, &mut self.due))
             .and_then(|()| player.fault(thread, address, names, &view, &mut self.due));
+        self.is_suspended = player.is_suspended();
+        if self.is_suspended {
+            report::warn_once!(
+                "the tape does not fit this run, and costs more traps than it saves; using read-ahead, \
+                 and trying the tape again now and then\n  fix: run without it, or make the order of \
+                 pages the same in each run (with OpenMP, by a static schedule) and record it again"
+            );
+        }
         session.steer();
         for batch in self.due[earlier..].split_inclusive_mut(|fetch| fetch.key) {
             batch.sort_unstable_by_key(|fetch| (fetch.key, fetch.address));
@@ -63,6 +76,10 @@ impl Follower {
             give_up(error);
             Advice::Usual
         })
+    }
+
+    pub fn fault_was_unexplained(&self) {
+        session().player.iter_mut().for_each(Player::fault_was_unexplained);
     }
 
     fn tell(&self, outcome: Outcome) -> Advice {

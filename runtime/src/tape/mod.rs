@@ -157,7 +157,13 @@ impl Session {
 }
 
 /// The part that runs on the pager's threads.
-pub(crate) enum Driver {
+pub(crate) struct Driver {
+    role: Role,
+    /// The planner that there would be without a tape.
+    fallback: Box<dyn Planner>,
+}
+
+enum Role {
     Off,
     Tracer(tracer::Tracer),
     Follower(follower::Follower),
@@ -165,17 +171,15 @@ pub(crate) enum Driver {
 
 impl Driver {
     /// Starts the trace or opens the tape. Call on the control thread.
-    pub fn start(pager: &'static Pager) -> Self {
-        if !is_on() {
-            return Self::Off;
-        }
+    pub fn start(pager: &'static Pager, fallback: Box<dyn Planner>) -> Self {
         let session = &mut *session();
         let started = session.request.take().map(|request| request.start(pager, session));
         session.steer();
-        started.unwrap_or(Ok(Self::Off)).unwrap_or_else(|error| {
+        let role = started.unwrap_or(Ok(Role::Off)).unwrap_or_else(|error| {
             give_up(error);
-            Self::Off
-        })
+            Role::Off
+        });
+        Self { role, fallback }
     }
 }
 
@@ -187,25 +191,40 @@ impl Planner for Driver {
         fault: Fault,
         now: Instant,
     ) -> Advice {
-        match self {
+        let advice = match &mut self.role {
             _ if !is_on() || fault.kind() == farmem_uffd::FaultKind::Protected => Advice::Usual,
-            Self::Off => Advice::Usual,
-            Self::Tracer(tracer) => tracer.advise(worker, fault, now),
-            Self::Follower(follower) => follower.advise(worker, scope, fault),
+            Role::Off => Advice::Usual,
+            Role::Tracer(tracer) => return tracer.advise(worker, scope, fault, now),
+            Role::Follower(follower) => follower.advise(worker, scope, fault),
+        };
+        if advice == Advice::Usual {
+            self.fallback.advise(worker, scope, fault, now)
+        } else {
+            advice
+        }
+    }
+
+    fn look_ahead(&mut self, worker: &mut Worker, scope: Scope<'_>, fault: Fault, marker: bool) {
+        match &self.role {
+            Role::Tracer(_) if is_on() => {}
+            // The fallback would hide the faults by which a thread's place is found.
+            Role::Follower(it) if is_on() && !it.is_suspended => it.fault_was_unexplained(),
+            _ => self.fallback.look_ahead(worker, scope, fault, marker),
         }
     }
 
     fn act(&mut self, worker: &mut Worker, scope: Scope<'_>) -> bool {
-        match self {
-            Self::Off => false,
-            Self::Tracer(_) => tracer::drain(worker, scope),
-            Self::Follower(follower) => follower.fetch(worker, scope),
-        }
+        self.fallback.act(worker, scope)
+            | match &mut self.role {
+                Role::Off => false,
+                Role::Tracer(tracer) => tracer.act(worker, scope),
+                Role::Follower(follower) => follower.fetch(worker, scope),
+            }
     }
 
     /// A begin or end call waits for the pager, and cannot wake it.
     fn longest_sleep(&self) -> Duration {
-        if MARKING.load(Relaxed) { DRAIN_SLEEP } else { Duration::MAX }
+        if MARKING.load(Relaxed) { DRAIN_SLEEP } else { self.fallback.longest_sleep() }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::follower::Follower;
 use super::tracer::{self, Recording, Tracer};
-use super::{Driver, Session};
+use super::{Role, Session};
 use crate::fit;
 use farmem_pager::Pager;
 use farmem_pages::PAGE_BYTES;
@@ -45,11 +45,12 @@ impl Request {
     /// Does what has to be done before the program runs.
     pub fn prepare(&self) {
         if !matches!(self, Self::Follow(_)) {
+            tracer::look_for_scheduler();
             tracer::finish_at_exit();
         }
     }
 
-    pub fn start(self, pager: &'static Pager, session: &mut Session) -> Result<Driver, Error> {
+    pub fn start(self, pager: &'static Pager, session: &mut Session) -> Result<Role, Error> {
         let program = Program::at("/proc/self/exe".as_ref()).map_err(|error| {
             Error::new(
                 format!("cannot read the program: {error}"),
@@ -82,11 +83,11 @@ impl Request {
         if let Some(inside) = session.mark {
             tracer::mark(session, inside);
         }
-        Ok(Driver::Tracer(Tracer::default()))
+        Ok(Role::Tracer(Tracer::default()))
     }
 }
 
-fn follow(tape: Tape, pager: &'static Pager, session: &mut Session) -> Result<Driver, Error> {
+fn follow(tape: Tape, pager: &'static Pager, session: &mut Session) -> Result<Role, Error> {
     let budget_bytes = pager.config.settings.local_bytes;
     if tape.budget_bytes > budget_bytes {
         let (planned, budget) = (size::display(tape.budget_bytes), size::display(budget_bytes));
@@ -99,5 +100,5 @@ fn follow(tape: Tape, pager: &'static Pager, session: &mut Session) -> Result<Dr
     }
     let player = session.player.insert(Player::new(tape, &mut session.names, fit(budget_bytes)));
     session.mark.into_iter().for_each(|inside| player.set_playing(inside));
-    Ok(Driver::Follower(Follower::new(pager)))
+    Ok(Role::Follower(Follower::new(pager)))
 }

@@ -6,18 +6,22 @@
 
 use super::{Session, give_up, is_on, session};
 use crate::address_space::{self, PAGES};
-use farmem_pager::{Advice, Reclaimed, Scope, Worker};
-use farmem_pages::{Page, State};
+use farmem_pager::{Advice, FetchRequest, Reclaimed, Scope, Urgency, Worker};
+use farmem_pages::{Page, Run, State};
 use farmem_settings::Error;
 use farmem_sys::report;
-use farmem_tape::{Program, Recorder, Shelf};
+use farmem_tape::{Program, Recorder, Shelf, Thread};
 use farmem_uffd::{Fault, FaultKind};
 use std::ffi::{c_int, c_void};
 use std::path::PathBuf;
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 /// A thread that has not faulted for this long may be waiting for one that has.
 const QUIET: Duration = Duration::from_millis(5);
+
+/// What the program has that hands work to whichever thread is free.
+static SCHEDULER: OnceLock<&str> = OnceLock::new();
 
 unsafe extern "C" {
     fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
@@ -58,10 +62,18 @@ impl Recording {
 pub struct Tracer {
     /// When the thread whose turn it is was last known to be at work.
     active_at: Option<Instant>,
+    /// Pages that have been recorded on a guess and are yet to be mapped, and whether for writing.
+    guessed: Vec<(Page, bool)>,
 }
 
 impl Tracer {
-    pub fn advise(&mut self, worker: &Worker, fault: Fault, now: Instant) -> Advice {
+    pub fn advise(
+        &mut self,
+        worker: &Worker,
+        scope: Scope<'_>,
+        fault: Fault,
+        now: Instant,
+    ) -> Advice {
         let Session { names, threads, recording, mark, .. } = &mut *session();
         let Some(Recording { recorder, draining, .. }) =
             recording.as_mut().filter(|_| *mark != Some(false))
@@ -69,6 +81,13 @@ impl Tracer {
             return Advice::Usual;
         };
         let (thread, page) = (threads.of(fault.thread), Page::of(fault.address));
+        if let Some(scheduler) = SCHEDULER.get().filter(|_| thread != Thread(0)) {
+            report::warn_once!(
+                "the program is probably not oblivious: with {scheduler}, its threads divide their work \
+                 anew in each run, and a tape will not fit\n  fix: give each thread a fixed part, as \
+                 OpenMP's schedule(static) does, or run it without a tape"
+            );
+        }
         let is_others_turn = recorder.owner().is_some_and(|owner| owner != thread);
         if worker.is_awaited() {
             self.active_at = Some(now);
@@ -82,15 +101,39 @@ impl Tracer {
         }
         self.active_at = Some(now);
         recorder.touch(names, thread, page.address(), PAGES.state(page) == State::Untouched);
-        if fault.kind() == FaultKind::Write {
+        let write = fault.kind() == FaultKind::Write;
+        if write {
             recorder.written(names, page.address());
         }
+        let region = scope.regions.find(page).filter(|(_, traits)| traits.takes_guesses());
+        let is_inside = |next: &Page| region.is_some_and(|(region, _)| region.contains(*next));
+        for next in recorder.guess(fault.address).map(Page::of).take_while(is_inside) {
+            if let state @ (State::Far { .. } | State::Untouched) = PAGES.state(next) {
+                recorder.touch(names, thread, next.address(), state == State::Untouched);
+                self.guessed.push((next, write));
+            }
+        }
         Advice::Exact
+    }
+
+    /// Maps the pages that were guessed, before their thread wakes. Says whether it did anything.
+    pub fn act(&mut self, worker: &mut Worker, scope: Scope<'_>) -> bool {
+        self.guessed.sort_unstable();
+        for pages in self.guessed.chunk_by(|a, b| (a.0 + 1, a.1) == *b) {
+            let (first, foreseen_write) = pages[0];
+            let request =
+                FetchRequest { urgency: Urgency::Ahead, foreseen_write, ..FetchRequest::default() };
+            if let Some((region, _)) = scope.regions.find(first) {
+                worker.bring(scope, Run::new(first, pages.len()).within(region), request);
+            }
+        }
+        self.guessed.clear();
+        drain(worker, scope)
     }
 }
 
 /// Goes on unmapping a microset that is over, and closes it when done. Says whether it did anything.
-pub fn drain(worker: &mut Worker, scope: Scope<'_>) -> bool {
+fn drain(worker: &mut Worker, scope: Scope<'_>) -> bool {
     if !session().recording.as_ref().is_some_and(|recording| recording.draining) {
         return false;
     }
@@ -126,6 +169,14 @@ fn check(session: &mut Session, written: Result<(), Error>) {
         // A trace with a hole would pass for a whole one.
         session.recording.take().into_iter().for_each(|it| _ = std::fs::remove_file(it.path));
         give_up(error);
+    }
+}
+
+/// Call before the program runs, while its environment is safe to read.
+pub fn look_for_scheduler() {
+    let schedule = std::env::var("OMP_SCHEDULE").unwrap_or_default();
+    if let Some(found) = farmem_tape::dynamic_scheduler("/proc/self/exe".as_ref(), &schedule) {
+        let _ = SCHEDULER.set(found);
     }
 }
 

@@ -112,6 +112,13 @@ impl Trace {
         Self::open(path)
     }
 
+    /// The entries of the trace that is being written at `path`; zero if it cannot be read yet.
+    pub fn accesses_so_far(path: &Path) -> u64 {
+        let chunks = ChunkFile::open(path, FileKind::Trace).and_then(|file| file.chunks());
+        let chunks = chunks.map(|(chunks, _)| chunks).unwrap_or_default();
+        chunks.iter().filter(|it| it.kind == kind::PAGES).map(|it| u64::from(it.count)).sum()
+    }
+
     /// Where it is.
     pub fn path(&self) -> &Path {
         self.file.path()

@@ -2,11 +2,13 @@
 //!
 //! It only ever gives advice. The pager serves every fault itself, whatever is said here.
 
+mod guard;
 mod holds;
 mod search;
 mod window;
 
 use crate::{Names, PAGE_BYTES, Page, Result, Tape, Thread};
+use guard::Guard;
 use holds::Holds;
 use rustc_hash::FxHashMap;
 use search::{CLUES, Matcher, Sweep};
@@ -30,6 +32,11 @@ pub enum Presence {
 pub trait Memory {
     /// Where the page at `address` is. Any address is allowed.
     fn presence(&self, address: usize) -> Presence;
+
+    /// Whether the page at `address` has no contents yet, so that no tape can have evicted it.
+    fn is_untouched(&self, _address: usize) -> bool {
+        false
+    }
 }
 
 /// A page to bring in.
@@ -63,6 +70,7 @@ pub enum Outcome {
 struct Shared {
     tape: Tape,
     holds: Holds,
+    guard: Guard,
     /// Whose key each key page is.
     keys: FxHashMap<Page, Thread>,
 }
@@ -97,7 +105,7 @@ impl Player {
         names.adopt(&tape.mappings);
         let playing = !tape.delimited;
         let holds = Holds::new(budget_bytes / PAGE_BYTES);
-        let shared = Shared { tape, holds, keys: FxHashMap::default() };
+        let shared = Shared { tape, holds, guard: Guard::default(), keys: FxHashMap::default() };
         Self { shared, followers: FxHashMap::default(), lost: 0, playing }
     }
 
@@ -118,23 +126,52 @@ impl Player {
         if !self.playing {
             return Ok(Outcome::Untraced);
         }
+        if self.shared.guard.wait() {
+            return Ok(Outcome::Strayed);
+        }
         let faulted = names.page(address);
         let context = &mut Context { shared: &mut self.shared, names, memory, faulted, fetches };
         let owner = faulted.and_then(|page| context.shared.keys.get(&page).copied());
         if let (Some(page), Some(owner)) = (faulted, owner.filter(|&owner| owner != thread))
             && let Some(window) = self.followers.get_mut(&owner).and_then(|it| it.window.as_mut())
         {
-            window.strike_key(page, context.shared);
-            window.fill(context)?;
+            window.strike_key(page, context)?;
         }
         let follower = self.followers.entry(thread).or_default();
         let was_lost = follower.is_lost();
         let outcome = follower.fault(thread, memory.presence(address), context);
         self.lost = self.lost + usize::from(follower.is_lost()) - usize::from(was_lost);
-        Ok(match outcome? {
+        let outcome = match outcome? {
             Outcome::Strayed if owner.is_some() => Outcome::Followed,
             outcome => outcome,
-        })
+        };
+        if outcome == Outcome::Followed {
+            context.shared.guard.charge();
+        } else if !was_lost && !memory.is_untouched(address) {
+            context.shared.guard.charge_unforeseen();
+        }
+        if !context.shared.guard.suspend_if_overdrawn() {
+            return Ok(outcome);
+        }
+        self.lost = 0;
+        for follower in self.followers.values_mut() {
+            follower.give_up_place(context);
+            self.lost += usize::from(follower.is_lost());
+        }
+        Ok(Outcome::Strayed)
+    }
+
+    /// Hears that read-ahead could do nothing for a fault that the tape did not foresee either.
+    /// Without the search for a lost thread's place, runahead might have.
+    pub fn fault_was_unexplained(&mut self) {
+        if self.playing && self.lost > 0 && !self.is_suspended() {
+            self.shared.guard.charge();
+        }
+    }
+
+    /// Whether the tape has cost more traps than it saved, and is left alone for the time being.
+    pub fn is_suspended(&self) -> bool {
+        self.shared.guard.is_suspended()
     }
 
     /// Lets go of all that `thread` holds, because it has ended.
@@ -154,6 +191,9 @@ impl Player {
 
     /// The address of the next page that the plan has let go. It may have left already.
     pub fn next_victim(&mut self, names: &Names) -> Option<usize> {
+        if self.is_suspended() {
+            return None;
+        }
         std::iter::from_fn(|| self.shared.holds.next_released())
             .find_map(|page| names.address(page))
     }
@@ -163,15 +203,21 @@ impl Player {
         self.is_following() && names.page(address).is_some_and(|page| self.shared.holds.has(page))
     }
 
-    /// Whether the program is in its traced part, and no thread is lost.
+    /// Whether the program is in its traced part, no thread is lost, and the tape is not suspended.
     pub fn is_following(&self) -> bool {
-        self.playing && self.lost == 0
+        self.playing && self.lost == 0 && !self.is_suspended()
     }
 }
 
 impl Follower {
     fn is_lost(&self) -> bool {
         self.window.is_some() && self.strays >= LOST_AFTER
+    }
+
+    /// Leaves it lost, with no page kept from it.
+    fn give_up_place(&mut self, context: &mut Context) {
+        (self.strays, self.held_in_a_row, self.sweep) = (LOST_AFTER, 0, Sweep::default());
+        self.window.iter_mut().for_each(|window| window.drop_keys(context));
     }
 
     fn fault(
@@ -193,6 +239,9 @@ impl Follower {
             {
                 if key.is_none() && presence == Presence::Absent {
                     window.mark_incomplete();
+                }
+                if key.is_some() && !was_lost {
+                    window.credit(position, &mut context.shared.guard);
                 }
                 self.resume(position, context)?;
                 return Ok(if was_lost { Outcome::Found } else { Outcome::Followed });

@@ -9,6 +9,7 @@
 //! A key page `K` is read but not mapped, so its fault tells where the thread is. Every other page
 //! is mapped as it arrives. With several keys ahead, one that is never touched does no harm.
 
+use super::guard::Guard;
 use super::{Fetch, Memory, Presence, Shared};
 use crate::format::tape::{Action, Step};
 use crate::{Names, Pace, Page, Result, Thread};
@@ -16,6 +17,8 @@ use std::collections::VecDeque;
 
 /// Where pages are local already, the window stretches to this many times its planned size.
 const STRETCH: usize = 8;
+/// How many keys other threads may take from a window, between two moves of its own, and see replaced.
+const REPLACED_KEYS: usize = 8;
 
 /// What a window works with while it handles one fault.
 pub struct Context<'a> {
@@ -53,6 +56,8 @@ pub struct Window {
     /// The numbers of the steps that are keys, in order.
     keys: VecDeque<usize>,
     fetches_since_key: usize,
+    /// Keys that other threads have touched since the cursor last moved.
+    struck_keys: usize,
     /// Whether an issued step lacked its mapping.
     incomplete: bool,
 }
@@ -60,7 +65,18 @@ pub struct Window {
 impl Window {
     pub fn new(thread: Thread, pace: Pace, length: usize) -> Self {
         let (cursor, ahead, issued, keys, fetches_since_key, incomplete) = Default::default();
-        Self { thread, pace, length, cursor, ahead, issued, keys, fetches_since_key, incomplete }
+        Self {
+            thread,
+            pace,
+            length,
+            cursor,
+            ahead,
+            issued,
+            keys,
+            fetches_since_key,
+            struck_keys: 0,
+            incomplete,
+        }
     }
 
     pub fn cursor(&self) -> usize {
@@ -95,15 +111,19 @@ impl Window {
     /// Gives up the key on `page`, which another thread is about to map.
     ///
     /// The very next unmapped page replaces it. A batch more for each would let the other thread
-    /// drag this window far ahead of its own.
-    pub fn strike_key(&mut self, page: Page, shared: &mut Shared) {
+    /// drag this window far ahead of its own. One that goes on along this track would then trap on
+    /// every page, so only a few are replaced.
+    pub fn strike_key(&mut self, page: Page, context: &mut Context) -> Result<()> {
         self.keys.retain(|&key| self.ahead[key - self.cursor].page != page);
-        shared.keys.remove(&page);
+        context.shared.keys.remove(&page);
         self.fetches_since_key = self.pace.batch_pages as usize;
+        self.struck_keys += 1;
+        if self.struck_keys <= REPLACED_KEYS { self.fill(context) } else { Ok(()) }
     }
 
     /// Moves the cursor to `position`, which may be anywhere on the track.
     pub fn seek(&mut self, position: usize, context: &mut Context) -> Result<()> {
+        self.struck_keys = 0;
         if position < self.cursor {
             return self.rewind(position, context);
         }
@@ -126,9 +146,7 @@ impl Window {
 
     /// Undoes every step from `position` on.
     fn rewind(&mut self, position: usize, context: &mut Context) -> Result<()> {
-        while !self.keys.is_empty() {
-            self.drop_first_key(context);
-        }
+        self.drop_keys(context);
         let Shared { tape, holds, .. } = context.shared;
         let issued = self.ahead.drain(..).take(std::mem::take(&mut self.issued));
         issued.filter(|step| step.is_fetch()).for_each(|step| holds.release(step.page));
@@ -141,6 +159,18 @@ impl Window {
             self.cursor = from;
         }
         Ok(())
+    }
+
+    /// Credits the fetches up to the key at `position`, which the thread has reached.
+    pub fn credit(&self, position: usize, guard: &mut Guard) {
+        let passed = self.ahead.range(..=position - self.cursor).filter(|step| step.is_fetch());
+        guard.credit(passed.map(|step| step.page), self.pace.batch_pages);
+    }
+
+    pub fn drop_keys(&mut self, context: &mut Context) {
+        while !self.keys.is_empty() {
+            self.drop_first_key(context);
+        }
     }
 
     fn drop_first_key(&mut self, context: &mut Context) {

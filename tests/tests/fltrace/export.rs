@@ -2,6 +2,7 @@
 //! the Firefox Profiler itself. `npm ci` in `fltrace/assets` installs both.
 
 use std::path::PathBuf;
+use std::time::Instant;
 
 use farmem_tests::{Recording, Run, c_program, repository};
 use serde_json::Value;
@@ -61,12 +62,17 @@ fn pprof_has_the_faults_of_the_report() {
 #[test]
 fn the_firefox_profiler_has_the_faults_of_the_report() {
     let (recording, path) = exported("firefox");
-    // Loading starts a daemon, which has to be stopped whatever comes of the question.
-    let script =
-        r#""$0" load "$1" >&2 && "$0" thread functions --limit 1000 --json; "$0" stop >&2"#;
-    let run = Run::new("sh").args(["-c", script]).arg(installed(".bin/profiler-cli")).arg(path);
-    let run = run.env("PROFILER_CLI_SESSION_DIR", recording.directory.path().join("sessions"));
-    let outcome = run.env("PROFILER_CLI_NO_SYMBOLICATE", "1").output();
+    let reader = Run::new(installed(".bin/profiler-cli"))
+        .env("PROFILER_CLI_SESSION_DIR", recording.directory.path().join("sessions"))
+        .env("PROFILER_CLI_NO_SYMBOLICATE", "1");
+    // Its `load` command starts this daemon, but gives it only half a second.
+    let _daemon = reader.clone().arg("--daemon").arg(path).args(["--session", "test"]).spawn();
+    let ask =
+        reader.args(["thread", "functions", "--session", "test", "--limit", "1000", "--json"]);
+    let began = Instant::now();
+    let outcome = std::iter::repeat_with(|| ask.output())
+        .find(|it| it.text().contains("thread-functions") || began.elapsed().as_secs() > 60)
+        .unwrap();
     let listed: Value =
         serde_json::from_str(&outcome.text()).unwrap_or_else(|_| panic!("{outcome}"));
     let (functions, report) = (listed["functions"].as_array().unwrap(), recording.report());

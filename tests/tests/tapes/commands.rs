@@ -58,7 +58,8 @@ fn a_thread_that_faults_on_one_page_for_ever_gives_up_its_turn() {
     let program = oblivious("waiting", 1);
     let outcome = Studio::new().record(&program, "256");
     outcome.assert_success().assert_same_as(&program.output());
-    let rounds: u64 = outcome.stderr.split(' ').next().unwrap().parse().unwrap();
+    let rounds: u64 =
+        outcome.stderr.lines().find_map(|it| it.strip_suffix(" rounds")).unwrap().parse().unwrap();
     assert!(rounds < 30_000, "{outcome}");
 }
 

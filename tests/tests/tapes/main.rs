@@ -2,6 +2,7 @@
 
 mod commands;
 mod following;
+mod misfits;
 
 use farmem_tests::{Counter, Outcome, Run, TempDir, binary, c_program, tempdir};
 use std::ffi::OsStr;
