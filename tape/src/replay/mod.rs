@@ -138,17 +138,17 @@ impl Player {
             window.strike_key(page, context)?;
         }
         let follower = self.followers.entry(thread).or_default();
-        let was_lost = follower.is_lost();
+        let (was_lost, cursor) = (follower.is_lost(), follower.window.as_ref().map(Window::cursor));
         let outcome = follower.fault(thread, memory.presence(address), context);
         self.lost = self.lost + usize::from(follower.is_lost()) - usize::from(was_lost);
         let outcome = match outcome? {
             Outcome::Strayed if owner.is_some() => Outcome::Followed,
             outcome => outcome,
         };
-        if outcome == Outcome::Followed {
+        if outcome == Outcome::Followed && follower.window.as_ref().map(Window::cursor) != cursor {
             context.shared.guard.charge();
-        } else if !was_lost && !memory.is_untouched(address) {
-            context.shared.guard.charge_unforeseen();
+        } else if outcome == Outcome::Followed || !was_lost && !memory.is_untouched(address) {
+            context.shared.guard.charge_in_part();
         }
         if !context.shared.guard.suspend_if_overdrawn() {
             return Ok(outcome);
@@ -240,8 +240,8 @@ impl Follower {
                 if key.is_none() && presence == Presence::Absent {
                     window.mark_incomplete();
                 }
-                if key.is_some() && !was_lost {
-                    window.credit(position, &mut context.shared.guard);
+                if !was_lost {
+                    window.credit(position, key.is_some(), &mut context.shared.guard);
                 }
                 self.resume(position, context)?;
                 return Ok(if was_lost { Outcome::Found } else { Outcome::Followed });

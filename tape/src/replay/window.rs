@@ -17,8 +17,9 @@ use std::collections::VecDeque;
 
 /// Where pages are local already, the window stretches to this many times its planned size.
 const STRETCH: usize = 8;
-/// How many keys other threads may take from a window, between two moves of its own, and see replaced.
-const REPLACED_KEYS: usize = 8;
+/// How many keys other threads may take from a window, and see replaced at once, until its own
+/// thread has passed a batch.
+const REPLACED_KEYS: usize = 4;
 
 /// What a window works with while it handles one fault.
 pub struct Context<'a> {
@@ -56,7 +57,7 @@ pub struct Window {
     /// The numbers of the steps that are keys, in order.
     keys: VecDeque<usize>,
     fetches_since_key: usize,
-    /// Keys that other threads have touched since the cursor last moved.
+    /// Keys that other threads have touched since the cursor last passed a batch.
     struck_keys: usize,
     /// Whether an issued step lacked its mapping.
     incomplete: bool,
@@ -116,14 +117,19 @@ impl Window {
     pub fn strike_key(&mut self, page: Page, context: &mut Context) -> Result<()> {
         self.keys.retain(|&key| self.ahead[key - self.cursor].page != page);
         context.shared.keys.remove(&page);
-        self.fetches_since_key = self.pace.batch_pages as usize;
         self.struck_keys += 1;
-        if self.struck_keys <= REPLACED_KEYS { self.fill(context) } else { Ok(()) }
+        if self.struck_keys > REPLACED_KEYS {
+            return Ok(());
+        }
+        self.fetches_since_key = self.pace.batch_pages as usize;
+        self.fill(context)
     }
 
     /// Moves the cursor to `position`, which may be anywhere on the track.
     pub fn seek(&mut self, position: usize, context: &mut Context) -> Result<()> {
-        self.struck_keys = 0;
+        if position.abs_diff(self.cursor) >= self.pace.batch_pages as usize {
+            self.struck_keys = 0;
+        }
         if position < self.cursor {
             return self.rewind(position, context);
         }
@@ -161,10 +167,14 @@ impl Window {
         Ok(())
     }
 
-    /// Credits the fetches up to the key at `position`, which the thread has reached.
-    pub fn credit(&self, position: usize, guard: &mut Guard) {
+    /// Credits the fetches up to `position`, which the thread has reached.
+    pub fn credit(&self, position: usize, is_key: bool, guard: &mut Guard) {
         let passed = self.ahead.range(..=position - self.cursor).filter(|step| step.is_fetch());
-        guard.credit(passed.map(|step| step.page), self.pace.batch_pages);
+        guard.credit_batches(passed.clone().count() as f64 / f64::from(self.pace.batch_pages));
+        // Any other page may have been hit by chance.
+        if is_key {
+            guard.credit_jumps(passed.map(|step| step.page));
+        }
     }
 
     pub fn drop_keys(&mut self, context: &mut Context) {

@@ -1,19 +1,18 @@
 //! Programs that are not oblivious are warned of, and their tapes do no harm.
 
-use crate::{LOCAL, Studio, oblivious};
+use crate::{LOCAL, Studio, farmem_tape, oblivious};
 use farmem_tests::{Compile, Counter, Outcome, Run, repository};
 
 #[track_caller]
 fn assert_harmless(taped: &Outcome, plain: &Outcome) {
     taped.assert_paged().assert_same_as(plain);
-    assert!(taped.stderr.contains("the tape does not fit"), "{taped}");
     let [with, without] = [taped, plain].map(|it| it.stat(Counter::FaultsUnhinted));
     assert!(with * 10 <= without * 12, "{with} traps against {without}");
-    assert!(taped.stat(Counter::FaultsOffTape) > taped.stat(Counter::FaultsOnTape), "{taped}");
+    assert!(taped.stderr.contains("tape"), "it says that something is amiss: {taped}");
 }
 
 #[test]
-fn threads_that_divide_their_work_anew_fall_back() {
+fn threads_that_divide_their_work_anew_lose_nothing() {
     let source = repository().join("tests/programs/openmp_sum.c");
     let program = Run::new(Compile::new(source).flags(["-fopenmp"]).build());
     let program = program.env("OMP_WAIT_POLICY", "passive");
@@ -26,15 +25,19 @@ fn threads_that_divide_their_work_anew_fall_back() {
     std::fs::remove_file(studio.file("trace")).unwrap();
     let fixed = studio.record(&scheduled("static,524288"), "256");
     assert!(!fixed.assert_success().stderr.contains("oblivious"), "{fixed}");
-    studio.plan(&[]).assert_success();
-    let other = scheduled("static,786432");
-    assert_harmless(&studio.taped(&other).output(), &other.local(LOCAL).output());
+    let plan = farmem_tape(["plan", "trace", "--local", "16M", "-o", "tape"]);
+    plan.dir(&studio.0).output().assert_success();
+    let other = scheduled("static,786432").local("16M");
+    assert_harmless(&studio.taped(&other).local("16M").output(), &other.output());
 }
 
 #[test]
 fn an_order_that_depends_on_the_input_falls_back() {
     let (studio, program) = (Studio::with("straying"), oblivious("straying", 2));
-    assert_harmless(&studio.taped(&program).output(), &program.local(LOCAL).output());
+    let taped = studio.taped(&program).output();
+    assert_harmless(&taped, &program.local(LOCAL).output());
+    assert!(taped.stderr.contains("the tape does not fit"), "{taped}");
+    assert!(taped.stat(Counter::FaultsOffTape) > 5 * taped.stat(Counter::FaultsOnTape), "{taped}");
 }
 
 #[test]
