@@ -138,14 +138,15 @@ impl Player {
             window.strike_key(page, context)?;
         }
         let follower = self.followers.entry(thread).or_default();
-        let (was_lost, cursor) = (follower.is_lost(), follower.window.as_ref().map(Window::cursor));
-        let outcome = follower.fault(thread, memory.presence(address), context);
+        let (was_lost, presence) = (follower.is_lost(), memory.presence(address));
+        let outcome = follower.fault(thread, presence, context);
         self.lost = self.lost + usize::from(follower.is_lost()) - usize::from(was_lost);
         let outcome = match outcome? {
             Outcome::Strayed if owner.is_some() => Outcome::Followed,
             outcome => outcome,
         };
-        if outcome == Outcome::Followed && follower.window.as_ref().map(Window::cursor) != cursor {
+        let is_own = owner.map_or(presence == Presence::Absent, |owner| owner == thread);
+        if outcome == Outcome::Followed && is_own {
             context.shared.guard.charge();
         } else if outcome == Outcome::Followed || !was_lost && !memory.is_untouched(address) {
             context.shared.guard.charge_in_part();
