@@ -17,6 +17,8 @@ pub const MAX_JOBS: usize = 16384;
 pub const ZONE_BYTES: std::ops::RangeInclusive<usize> = 4096..=4 << 30;
 /// The longest sleep of the sidecar and of the keeper, both of which have lanes to keep alive.
 pub const TICK: Duration = Duration::from_millis(200);
+/// The keeper's sleep while it copies slabs to other servers.
+pub const COPYING_TICK: Duration = Duration::from_micros(500);
 /// A sidecar that shows no sign of life for this many ticks is killed.
 pub const PATIENCE_TICKS: u32 = 15;
 /// How long, and how often, a takeover asks a full server for the room that it has just released.

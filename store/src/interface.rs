@@ -144,7 +144,7 @@ pub trait Store: Send + Sync {
     ///
     /// The first call must come before the first slab. The child only submits and polls, on slabs
     /// whose `allocate` has returned here; if it dies, the slots that it was writing hold anything.
-    /// Only the embedded store and a single server can be shared, and then cannot be forked.
+    /// Only the embedded store and memory servers can be shared, and then cannot be forked.
     fn prepare_share(&self) -> Result<Box<dyn Heir>> {
         Err(cannot_share("does not support it"))
     }
@@ -208,7 +208,7 @@ pub trait Store: Send + Sync {
 
 pub(crate) fn cannot_share(why: &str) -> Error {
     let cause = format!("cannot share a store that {why}");
-    Error::new(ErrorKind::Config, cause, "use the embedded store, or one memory server")
+    Error::new(ErrorKind::Config, cause, "use the embedded store, or memory servers")
 }
 
 pub(crate) fn cannot_fork_shared() -> Error {

@@ -5,7 +5,7 @@
 
 use super::{Shared, lock};
 use crate::error::system_error;
-use crate::limits::{PATIENCE_TICKS, TICK};
+use crate::limits::{COPYING_TICK, PATIENCE_TICKS, TICK};
 use crate::process::Process;
 use farmem_store::Result;
 use std::mem::MaybeUninit;
@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::mpsc::{self, RecvTimeoutError, TryRecvError};
 use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 /// Ends the thread, and the sidecar, when dropped.
 pub struct Keeper {
@@ -72,7 +73,12 @@ fn watch(shared: &Shared, process: &Process) {
 
 /// Fails once far memory is lost, which the application's next call meets too.
 fn upkeep(shared: &Shared) -> Result<()> {
-    let polled = lock(&shared.upkeep).poll(&mut Vec::new());
+    let (began, poll) = (Instant::now(), || lock(&shared.upkeep).poll(&mut Vec::new()));
+    let mut polled = poll();
+    while polled.is_ok() && shared.store.is_moving_slabs() && began.elapsed() < TICK {
+        thread::sleep(COPYING_TICK);
+        polled = poll();
+    }
     if let Ok(mut driver) = shared.driver.try_lock() {
         let _ = driver.advance(shared);
     }

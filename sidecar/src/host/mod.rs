@@ -35,7 +35,7 @@ struct Shared {
     driver: Mutex<Driver>,
     /// Allocates and releases slabs. Locked after `driver`, if both are.
     upkeep: Mutex<Box<dyn Lane>>,
-    _store: Arc<dyn Store>,
+    store: Arc<dyn Store>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -100,7 +100,7 @@ impl FarMemory {
             sidecar_gone: AtomicBool::new(false),
             driver: Mutex::new(Driver::new(mode)),
             upkeep: Mutex::new(connection.lane),
-            _store: connection.store,
+            store: connection.store,
         });
         Ok(Self { _keeper: Keeper::start(&shared)?, shared })
     }

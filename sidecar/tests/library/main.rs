@@ -5,6 +5,7 @@ mod c_api;
 mod death;
 mod memory;
 mod parsers;
+mod pool;
 mod prefetch;
 
 use farmem_sidecar::parser::Resp;

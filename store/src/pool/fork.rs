@@ -7,6 +7,7 @@
 
 use super::channel::Owner;
 use super::open::{PoolStore, open_wires};
+use super::shared::Shared;
 use super::slab::Copy;
 use super::wires::Wires;
 use super::{Pool, Server};
@@ -89,13 +90,14 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
 }
 
 pub(super) fn prepare_share(parent: &Pool) -> Result<Box<dyn Heir>> {
-    let up = super::place::count_up(parent);
     let has_state = |server: &Server| server.endpoint().transport.for_child().is_some();
-    if up != 1 || parent.servers.iter().any(has_state) {
-        return Err(cannot_share("is not a single server"));
+    if parent.source.is_some() || parent.servers.iter().any(has_state) {
+        return Err(cannot_share("is not a fixed list of memory servers"));
     }
     parent.slabs.share()?;
-    let servers = parent.servers.iter().map(|it| it.duplicate(it.endpoint().transport.clone()));
+    let fresh = Arc::new(Shared::new()?);
+    let shared = parent.shared.get_or_init(|| fresh);
+    let servers = parent.servers.iter().enumerate().map(|(number, it)| it.share(shared, number));
     let pool = Pool::with(parent.heritage.clone(), servers.collect());
     let pool = Arc::new(Pool { secret: parent.secret, first_serial: parent.first_serial, ..pool });
     // The sessions stay the parent's to watch and to end.

@@ -21,7 +21,7 @@ const LEAST_SLOW: Duration = Duration::from_millis(15);
 const SLOW: u8 = 1;
 const LATE: u8 = 2;
 
-#[derive(Default)]
+#[derive(Default, zerocopy::FromZeros)]
 pub(super) struct Lag {
     level: AtomicU8,
     /// When the lag began, while there is a level.

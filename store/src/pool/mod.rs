@@ -22,6 +22,7 @@ mod read;
 mod report;
 mod server;
 mod servers;
+mod shared;
 #[cfg(test)]
 mod simulation;
 mod slab;
@@ -41,6 +42,7 @@ use crate::{Error, ErrorKind, Result, descriptors, host};
 use guard::Guard;
 use server::Server;
 use servers::Servers;
+use shared::{Held, Shared};
 use slab::{Copies, Copy, Slab, Slabs};
 use std::os::fd::RawFd;
 use std::sync::atomic::Ordering::SeqCst;
@@ -122,6 +124,8 @@ struct Heritage {
     guard: Guard,
     /// The last serial number, in memory that all forks share. Handles and nonces come from it.
     serials: Zeroed<AtomicU64>,
+    /// Present once another process uses the pool too.
+    shared: OnceLock<Arc<Shared>>,
     source: Option<Source>,
     replicas: usize,
     timing: Timing,
@@ -135,8 +139,7 @@ struct Pool {
     secret: [u8; 32],
     /// Slabs with a lower serial number are inherited, and never written.
     first_serial: u64,
-    /// Counts events after which a slab may need the steward.
-    changes: AtomicU64,
+    own_changes: AtomicU64,
     /// Whether a slab has been made with too few copies since the last sweep began.
     is_short: AtomicBool,
     /// Whether a server drains or the steward is making copies, and how many it has made.
@@ -167,8 +170,16 @@ impl Pool {
         let Plan { members, source, replicas, protection, timing, world } = plan;
         let serials = Zeroed::new(1, AtFork::Shared).map_err(slab::no_memory)?;
         let (slabs, guard) = (Slabs::new(), Guard::new(protection));
-        let heritage =
-            Arc::new(Heritage { slabs, guard, serials, source, replicas, timing, world });
+        let heritage = Arc::new(Heritage {
+            slabs,
+            guard,
+            serials,
+            shared: OnceLock::new(),
+            source,
+            replicas,
+            timing,
+            world,
+        });
         Ok(Self::with(heritage, members.into_iter().map(Server::new).collect()))
     }
 
@@ -178,7 +189,7 @@ impl Pool {
             heritage,
             servers,
             secret: host::random(),
-            changes: AtomicU64::new(0),
+            own_changes: AtomicU64::new(0),
             is_short: AtomicBool::new(false),
             is_moving: AtomicBool::new(false),
             copied_slabs: AtomicU32::new(0),
@@ -219,12 +230,18 @@ impl Pool {
         self.is_live(copy) && !self.servers[copy.server()].is_closed()
     }
 
-    fn lock_layout(&self) -> MutexGuard<'_, ()> {
-        self.layout.lock().unwrap_or_else(PoisonError::into_inner)
+    fn lock_layout(&self) -> (MutexGuard<'_, ()>, Option<Held<'_>>) {
+        let ours = self.layout.lock().unwrap_or_else(PoisonError::into_inner);
+        (ours, self.shared.get().map(|shared| shared.lock_layout()))
+    }
+
+    /// Counts events after which a slab may need the steward.
+    fn changes(&self) -> &AtomicU64 {
+        self.shared.get().map_or(&self.own_changes, |shared| &shared.common().changes)
     }
 
     fn note_change(&self) {
-        self.changes.fetch_add(1, SeqCst);
+        self.changes().fetch_add(1, SeqCst);
     }
 
     /// Gives up the copies on `server`, unless another lane already has.

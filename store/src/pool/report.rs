@@ -40,7 +40,7 @@ impl Reporter {
             && asked.all(|(server, &before)| {
                 server.renewals.load(SeqCst) > before || server.is_retired() || server.is_doubted()
             });
-        let (now, changes) = (pool.world.now(), pool.changes.load(SeqCst));
+        let (now, changes) = (pool.world.now(), pool.changes().load(SeqCst));
         let is_calm = self.report.short_slabs == 0
             && pool.servers.iter().all(|it| it.slabs.load(SeqCst) == 0 || it.is_sound())
             && !pool.is_short.load(SeqCst);

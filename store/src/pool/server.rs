@@ -4,11 +4,13 @@
 
 use super::lag::Lag;
 use super::members::Member;
+use super::shared::Shared;
 use crate::link::{Fault, Transport, Vitals};
 use crate::{Error, ErrorKind, ServerHealth};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, OnceLock};
+use zerocopy::FromZeros;
 
 /// One address of one `--server`.
 #[derive(Clone)]
@@ -42,9 +44,9 @@ struct Succession {
     next: OnceLock<Box<Succession>>,
 }
 
-pub(super) struct Server {
-    members: Succession,
-    is_disk: AtomicBool,
+#[derive(FromZeros)]
+#[repr(C)]
+pub(super) struct ServerState {
     /// These two change under the layout lock. A closed server takes no copy.
     listing: AtomicU8,
     is_closed: AtomicBool,
@@ -68,30 +70,35 @@ pub(super) struct Server {
     free_slabs: AtomicU32,
     draining: AtomicBool,
     identity: AtomicU64,
+}
+
+pub(super) struct Server {
+    members: Succession,
+    is_disk: AtomicBool,
+    own_state: ServerState,
+    /// Replaces `own_state` in a pool that two processes use, with this server's number.
+    shared: OnceLock<(Arc<Shared>, usize)>,
     /// Only ever tried, so that nobody waits for it.
     trouble: Mutex<Option<Fault>>,
 }
 
+impl std::ops::Deref for Server {
+    type Target = ServerState;
+
+    fn deref(&self) -> &ServerState {
+        self.shared.get().map_or(&self.own_state, |(it, number)| &it.common().servers[*number])
+    }
+}
+
 impl Server {
     pub fn new(member: Member) -> Self {
+        let (listing, established) = ((Listing::Listed as u8).into(), NO_EPOCH.into());
+        let own_state = ServerState { listing, established, ..ServerState::new_zeroed() };
         Self {
             is_disk: AtomicBool::new(member.endpoint.transport.is_disk()),
             members: Succession { member, next: OnceLock::new() },
-            listing: AtomicU8::new(Listing::Listed as u8),
-            is_closed: AtomicBool::new(false),
-            lag: Lag::default(),
-            renewals: AtomicU64::new(0),
-            wants_ping: AtomicBool::new(false),
-            epoch: AtomicU64::new(0),
-            established: AtomicU64::new(NO_EPOCH),
-            silent: AtomicBool::new(false),
-            damaged: AtomicBool::new(false),
-            slabs: AtomicU32::new(0),
-            written_bytes: AtomicU64::new(0),
-            read_bytes: AtomicU64::new(0),
-            free_slabs: AtomicU32::new(0),
-            draining: AtomicBool::new(false),
-            identity: AtomicU64::new(0),
+            own_state,
+            shared: OnceLock::new(),
             trouble: Mutex::new(None),
         }
     }
@@ -101,6 +108,22 @@ impl Server {
         let mut member = self.member().clone();
         member.endpoint.transport = transport;
         let twin = Self::new(member);
+        self.copy_to(&twin);
+        twin
+    }
+
+    /// A twin for a process that shares the pool. Both keep their state in `shared` from now on.
+    pub fn share(&self, shared: &Arc<Shared>, number: usize) -> Self {
+        let twin = Self::new(self.member().clone());
+        twin.shared.get_or_init(|| (shared.clone(), number));
+        if self.shared.get().is_none() {
+            self.copy_to(&twin);
+            self.shared.get_or_init(|| (shared.clone(), number));
+        }
+        twin
+    }
+
+    fn copy_to(&self, twin: &Self) {
         twin.set_listing(self.listing());
         twin.close(self.is_closed());
         twin.lag.copy_from(&self.lag);
@@ -110,7 +133,6 @@ impl Server {
         twin.damaged.store(self.damaged.load(SeqCst), SeqCst);
         twin.slabs.store(self.slabs.load(SeqCst), SeqCst);
         twin.learn(self.vitals());
-        twin
     }
 
     /// Gives a retired server's number to `member`. Lanes drop their old links with the `epoch`.

@@ -68,7 +68,7 @@ impl Upkeep {
         if pool.is_short.load(SeqCst) {
             self.retry_later(pool, wires);
         }
-        let changes = pool.changes.load(SeqCst);
+        let changes = pool.changes().load(SeqCst);
         let is_due =
             changes != self.seen_changes || self.retry_at.is_some_and(|at| wires.now >= at);
         if is_due && self.sweep.is_empty() {
@@ -117,7 +117,7 @@ impl Upkeep {
     /// How long the lane may sleep, for the steward's part.
     pub fn arm(&self, pool: &Pool) -> Duration {
         let has_work = !self.sweep.is_empty()
-            || pool.changes.load(SeqCst) != self.seen_changes
+            || pool.changes().load(SeqCst) != self.seen_changes
             || self.fills.has_work()
             || self.may_place();
         match () {
