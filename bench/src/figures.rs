@@ -23,6 +23,11 @@ impl Figures {
         Self(runs[0].0.keys().map(middle).collect())
     }
 
+    /// Adds a figure.
+    pub fn insert(&mut self, name: &str, value: f64) {
+        self.0.insert(name.into(), value);
+    }
+
     /// A figure that the program may have left out.
     pub fn get(&self, name: &str) -> Option<f64> {
         self.0.get(name).copied()

@@ -4,6 +4,7 @@
 
 mod figures;
 mod measure;
+pub mod memcached;
 pub mod relay;
 mod table;
 

@@ -1,11 +1,9 @@
 //! A memcached server under `bench/programs/zipf.c`.
 
 use crate::{Options, Part, resident_bytes};
-use farmem_bench::{Figures, Table, interleaved, median};
-use farmem_tests::{Compile, Counter, Run, binary, free_port, repository, wait_for_port};
+use farmem_bench::{Figures, Table, interleaved, median, memcached};
+use farmem_tests::{Counter, Run, binary, free_port};
 use std::sync::OnceLock;
-
-const LIMIT_S: u64 = 1800;
 
 struct Sample {
     client: Figures,
@@ -15,7 +13,7 @@ struct Sample {
 }
 
 fn server(part: Part, port: u16, keys: u64) -> Run {
-    let run = if part == Part::Memcached {
+    if part == Part::Memcached {
         let (port, mib) = (port.to_string(), (keys / 500).to_string());
         let threads = std::thread::available_parallelism().map_or(1, usize::from).to_string();
         // Only root has to name a user, and others may.
@@ -25,17 +23,12 @@ fn server(part: Part, port: u16, keys: u64) -> Run {
         let flags = [format!("--listen=127.0.0.1:{port}"), format!("--memory={}", keys * 4096)];
         let run = Run::new(binary("example-memcached")).args(flags);
         run.args((part == Part::Unhinted).then_some("--no-hints"))
-    };
-    run.limit_s(LIMIT_S)
+    }
 }
 
 pub fn compare(part: Part, options: &Options) -> Table {
-    let client = Compile::new(repository().join("bench/programs/zipf.c")).flags(["-lm"]).build();
     let measure = |run: &Run, port: u16, is_paged: bool| {
-        let server = run.spawn();
-        wait_for_port(port);
-        let arguments = [port.into(), options.keys, options.requests].map(|it: u64| it.to_string());
-        let client = Figures::of(&Run::new(&client).args(arguments).limit_s(LIMIT_S));
+        let (client, server) = memcached::drive(run, port, options.keys, options.requests);
         let pages_fetched = if is_paged { server.stats()[Counter::PagesFetched] } else { 0 };
         Sample { client, resident_bytes: resident_bytes(server.pid()), pages_fetched }
     };

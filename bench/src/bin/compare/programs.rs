@@ -1,11 +1,12 @@
 //! The programs that are compared, at any scale.
 
 use clap::ValueEnum;
+use farmem_bench::memcached;
 use farmem_settings::MIN_LOCAL_BYTES;
 use farmem_tests::{Compile, Outcome, Run, TempDir, binary, free_port, repository, wait_for_port};
 use std::fmt::Write;
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 /// Swap under a tight limit can be very slow.
 const LIMIT_S: u64 = 1800;
@@ -19,7 +20,8 @@ pub enum Name {
     Dict,
     Sqlite,
     Redis,
-    KvCache,
+    #[value(alias = "kv-cache")]
+    Memcached,
     Dataframe,
     Web,
     SampleSort,
@@ -37,14 +39,14 @@ impl Name {
             Self::Dict => 384,
             Self::Sqlite => 272,
             Self::Redis => 320,
-            Self::Sort | Self::KvCache | Self::Dataframe | Self::Web | Self::SampleSort => 256,
+            Self::Sort | Self::Memcached | Self::Dataframe | Self::Web | Self::SampleSort => 256,
         }
     }
 
     /// The hinted example that it is, if any. These check their own results.
     fn example(self) -> Option<&'static str> {
         match self {
-            Self::KvCache => Some("example-kv-cache"),
+            Self::Memcached => Some("example-memcached"),
             Self::Dataframe => Some("example-dataframe"),
             Self::Web => Some("example-web"),
             Self::SampleSort => Some("example-sort"),
@@ -146,7 +148,9 @@ impl Program {
             Name::Redis => Run::new("redis-server")
                 .args(["--bind", "127.0.0.1", "--port", &self.port.to_string(), "--save", ""])
                 .args(["--enable-debug-command", "yes"]),
-            Name::KvCache => example().args(["--requests", &count(400_000)]),
+            Name::Memcached => Run::new(binary("example-memcached"))
+                .arg(format!("--listen=127.0.0.1:{}", self.port))
+                .arg(format!("--memory={}M", 64 + 2 * self.scaled(self.name.footprint_mib()))),
             Name::Web => example().args(["--requests", &count(25_000)]),
             Name::Dataframe | Name::SampleSort => example(),
         };
@@ -161,6 +165,9 @@ impl Program {
         if self.name == Name::Redis {
             return self.drive_redis(run);
         }
+        if self.name == Name::Memcached {
+            return self.drive_memcached(run);
+        }
         let mut outcome = run.output();
         outcome.assert_success();
         let output = std::mem::take(&mut outcome.stdout);
@@ -168,6 +175,18 @@ impl Program {
             outcome,
             answer: if self.name.example().is_some() { Vec::new() } else { output },
         }
+    }
+
+    /// Times the filling of the server and its reads, which the client checks.
+    fn drive_memcached(&self, run: &Run) -> Finished {
+        let (keys, requests) =
+            (self.budget_bytes(100) / memcached::BYTES_A_KEY, self.scaled(400_000));
+        let (client, server) = memcached::drive(run, self.port, keys, requests);
+        server.signal(libc::SIGTERM);
+        let mut outcome = server.wait();
+        let reading = requests as f64 / client["reads_per_second"];
+        outcome.elapsed = Duration::from_secs_f64(client["load_seconds"] + reading);
+        Finished { outcome, answer: Vec::new() }
     }
 
     /// Times the filling of the server and random reads of it, without its start and end.

@@ -3,9 +3,9 @@
 mod floor;
 
 use clap::{Parser, ValueEnum};
-use farmem_bench::{Figures, Table, geometric_mean, interleaved, medians, ratio};
+use farmem_bench::{Figures, Table, geometric_mean, interleaved, medians, memcached, ratio};
 use farmem_settings::Policy;
-use farmem_tests::{Compile, Memserver, Run, binary, c_program};
+use farmem_tests::{Compile, Counter, Memserver, Run, binary, c_program, free_port};
 
 #[derive(Parser)]
 #[command(about)]
@@ -36,8 +36,11 @@ enum Part {
     Policies,
 }
 
+/// The example that a client has to drive.
+const SERVER: &str = "memcached";
+
 /// Each example, and the percentage of its memory that is local in Eden's headline result for it.
-const EXAMPLES: [(&str, u32); 4] = [("kv-cache", 10), ("dataframe", 22), ("web", 40), ("sort", 10)];
+const EXAMPLES: [(&str, u32); 4] = [(SERVER, 10), ("dataframe", 22), ("web", 40), ("sort", 10)];
 
 fn main() {
     let options = Options::parse();
@@ -56,12 +59,6 @@ fn main() {
     }
 }
 
-/// Runs the cases in turns, and gives the median of each figure of each.
-fn compare<const CASES: usize>(runs: u8, cases: [Run; CASES]) -> [Figures; CASES] {
-    let samples = interleaved(runs.into(), &cases, Figures::of);
-    std::array::from_fn(|case| Figures::median(&samples[case]))
-}
-
 /// A library that makes the pager start in a program whose memory fits its budget.
 fn pager_starter() -> std::path::PathBuf {
     Compile::new("start_pager.c").flags(["-shared", "-fPIC"]).build()
@@ -76,12 +73,37 @@ fn milliseconds(report: &Figures) -> String {
 }
 
 impl Options {
+    /// Runs the cases of an example in turns, and gives the median of each figure of each.
+    fn compare<const CASES: usize>(&self, name: &str, cases: [Run; CASES]) -> [Figures; CASES] {
+        let measure = |run: &Run| if name == SERVER { self.drive(run) } else { Figures::of(run) };
+        let samples = interleaved(self.runs.into(), &cases, measure);
+        std::array::from_fn(|case| Figures::median(&samples[case]))
+    }
+
+    /// The time is that of the reads. The counts include the loading and the warm-up.
+    fn drive(&self, server: &Run) -> Figures {
+        let (port, mib) = (free_port(), u64::from(self.mib));
+        let (keys, requests) = ((mib << 20) / memcached::BYTES_A_KEY, mib * 1000);
+        let server = server.clone().arg(format!("--listen=127.0.0.1:{port}"));
+        let (mut figures, server) = memcached::drive(&server, port, keys, requests);
+        figures.insert("seconds", requests as f64 / figures["reads_per_second"]);
+        let stats = server.stats();
+        for counter in [Counter::FaultsHinted, Counter::FaultsUnhinted, Counter::PagesFetched] {
+            figures.insert(counter.name(), stats[counter] as f64);
+        }
+        figures
+    }
+
     /// An example with `percent` of its memory local.
     fn example(&self, name: &str, percent: u32) -> Run {
-        let run = Run::new(binary(&format!("example-{name}"))).arg(format!("--size={}M", self.mib));
+        let size = if name == SERVER {
+            format!("--memory={}M", 2 * self.mib)
+        } else {
+            format!("--size={}M", self.mib)
+        };
+        let run = Run::new(binary(&format!("example-{name}"))).arg(size);
         let run = run.local(format!("{}K", u64::from(self.mib) * 1024 * u64::from(percent) / 100));
         match name {
-            "kv-cache" => run.arg(format!("--requests={}", self.mib * 1500)),
             "web" => run.arg(format!("--requests={}", self.mib * 100)),
             _ => run,
         }
@@ -92,7 +114,7 @@ impl Options {
         for (name, _) in EXAMPLES {
             // Without a running pager every hint would stop at an empty directory entry.
             let run = self.example(name, 200).env("LD_PRELOAD", pager_starter());
-            let [plain, hinted] = compare(self.runs, [without_hints(&run), run]);
+            let [plain, hinted] = self.compare(name, [without_hints(&run), run]);
             assert_eq!(hinted["pages_fetched"], 0.0, "{name} was not all local");
             let cost = ratio(hinted["seconds"], plain["seconds"]);
             table.row([name.into(), milliseconds(&plain), milliseconds(&hinted), cost]);
@@ -113,7 +135,7 @@ impl Options {
         for (name, percent) in EXAMPLES {
             let (run, all_local) = (self.example(name, percent), self.example(name, 1000));
             let cases = [without_hints(&all_local), without_hints(&run), run];
-            let [local, plain, hinted] = compare(self.runs, cases);
+            let [local, plain, hinted] = self.compare(name, cases);
             let faults = hinted["faults_hinted"] + hinted["faults_unhinted"];
             let mut row = vec![name.into(), format!("{percent}%")];
             row.extend([&local, &plain, &hinted].map(milliseconds));
@@ -144,11 +166,10 @@ impl Options {
 
     fn green(&self) -> Table {
         let server = Memserver::start(&format!("{}M", 4 * self.mib));
-        let run = self.example("kv-cache", 10).server(server.url());
-        let cases = ["1", "8", "64"].map(|clients| run.clone().args(["--clients", clients]));
-        let reports = compare(self.runs, cases);
-        let mut table = Table::new(["Key-value cache, 10% local", "ms", "Pages fetched", "Gain"]);
-        let names = ["Blocking hints", "8 green threads", "64 green threads"];
+        let run = self.example(SERVER, 10).server(server.url());
+        let reports = self.compare(SERVER, [run.clone().arg("--blocking-hints"), run]);
+        let mut table = Table::new(["memcached, 10% local", "ms", "Pages fetched", "Gain"]);
+        let names = ["Blocking hints", "Green threads"];
         for (name, report) in names.into_iter().zip(&reports) {
             let gain = ratio(reports[0]["seconds"], report["seconds"]);
             table.row([
@@ -164,7 +185,7 @@ impl Options {
     fn priority(&self) -> Table {
         let cases =
             Policy::ALL.map(|policy| self.example("web", 40).flags(["--policy", policy.name()]));
-        let reports = compare(self.runs, cases);
+        let reports = self.compare("web", cases);
         let mut table = Table::new(["Web, 40% local", "ms", "Pages fetched", "Against fifo"]);
         for (policy, report) in Policy::ALL.into_iter().zip(&reports) {
             let fetched = report["pages_fetched"];
@@ -184,7 +205,7 @@ impl Options {
             for (suffix, run) in [(", no hints", without_hints(&hinted)), ("", hinted)] {
                 let cases =
                     Policy::ALL.map(|policy| run.clone().flags(["--policy", policy.name()]));
-                let reports = compare(self.runs, cases);
+                let reports = self.compare(name, cases);
                 let share = |report: &Figures, key| report[key] / reports[0][key];
                 let shares = |report| [share(report, "seconds"), share(report, "pages_fetched")];
                 rows.push((format!("{name}{suffix}"), reports.each_ref().map(shares)));

@@ -35,6 +35,7 @@ pub struct Cache {
     shards: Vec<Locked>,
     hasher: RandomState,
     hints: bool,
+    block: bool,
     /// When everything is to be dropped, or zero.
     flush_at: AtomicU32,
     pub memory_bytes: usize,
@@ -50,10 +51,10 @@ pub struct Entry<'a> {
 }
 
 impl Cache {
-    pub fn new(memory_bytes: usize, hints: bool) -> Self {
+    pub fn new(memory_bytes: usize, hints: bool, block: bool) -> Self {
         let shard = |_| Locked(Mutex::new(Shard::new(memory_bytes / usize::from(SHARDS))));
         let (shards, hasher) = ((0..SHARDS).map(shard).collect(), RandomState::new());
-        Self { shards, hasher, hints, flush_at: 0.into(), memory_bytes, started: now() }
+        Self { shards, hasher, hints, block, flush_at: 0.into(), memory_bytes, started: now() }
     }
 
     fn shard_of(&self, hash: u64) -> MutexGuard<'_, Shard> {
@@ -67,7 +68,7 @@ impl Cache {
     /// Fetches the items of `keys` together, and appends the hash of each key for [`Cache::fetched`].
     pub fn fetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>, hashes: &mut VecDeque<u64>) {
         hashes.extend(keys.map(|key| self.hasher.hash_one(key)));
-        if self.hints {
+        if self.hints && !self.block {
             let items = hashes.iter().filter_map(|&hash| self.shard_of(hash).address_of(hash));
             farmem_green::hint_all(&Vec::from_iter(items));
         }
@@ -76,6 +77,10 @@ impl Cache {
     /// Locks the item of a key that has been fetched.
     pub fn fetched<'a>(&'a self, key: &'a [u8], hash: u64) -> Entry<'a> {
         self.flush_if_due();
+        if self.block {
+            let item = self.shard_of(hash).address_of(hash);
+            item.inspect(|&item| hint_fault!(item, block = true));
+        }
         Entry { shard: self.shard_of(hash), hash, key, hints: self.hints }
     }
 
@@ -88,10 +93,10 @@ impl Cache {
             let room = bytes.map(|bytes| (shard.next_address(bytes), bytes));
             drop(shard);
             if let Some(item) = item {
-                hint_fault!(item, mut = new_bytes.is_some());
+                hint_fault!(item, mut = new_bytes.is_some(), block = self.block);
             }
             if let Some((room, bytes)) = room {
-                hint_fault!(room, size = bytes, mut = true);
+                hint_fault!(room, size = bytes, mut = true, block = self.block);
             }
         }
         self.fetched(key, hash)

@@ -1,6 +1,6 @@
 //! A server of memcached's text protocol, with a green thread for each connection.
 //!
-//! Its five hints are in `cache.rs`. While one connection waits for a page the others run, and their
+//! Its hints are in `cache.rs`. While one connection waits for a page the others run, and their
 //! reads share a round trip.
 
 mod cache;
@@ -39,6 +39,9 @@ struct Options {
     /// Run the same code without its hints
     #[arg(long)]
     no_hints: bool,
+    /// Have each hint wait for its page, instead of running other connections
+    #[arg(long, conflicts_with = "no_hints")]
+    blocking_hints: bool,
 }
 
 fn parse_memory(text: &str) -> Result<usize, String> {
@@ -67,7 +70,8 @@ fn admit(stream: TcpStream, cache: &'static Cache) -> io::Result<()> {
 fn main() -> ExitCode {
     let options = Options::parse();
     options.workers.into_iter().for_each(farmem_green::set_workers);
-    let cache = Box::leak(Box::new(Cache::new(options.memory, !options.no_hints)));
+    let cache =
+        Box::leak(Box::new(Cache::new(options.memory, !options.no_hints, options.blocking_hints)));
     let listener = match listen(&options.listen) {
         Ok(listener) => listener,
         Err(error) => {
