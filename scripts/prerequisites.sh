@@ -2,6 +2,8 @@
 # Installs what is missing, for the scripts that source this file from the root of the checkout.
 
 target=${CARGO_TARGET_DIR:-$PWD/target}
+# shellcheck disable=SC2034 # Some of those scripts use it.
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/farmem
 
 fail() {
   printf '%s: %s\n  fix: %s\n' "${0##*/}" "$1" "$2" >&2
@@ -56,4 +58,24 @@ need_compilers() {
     fail 'cargo is not installed' "install Rust with rustup, then run $0 again"
   # jemalloc is built from source.
   { command -v cc && command -v make; } >/dev/null || need_packages build-essential
+}
+
+# Runs a command that builds another copy of farmem with Cargo's dev profile, as cheaply as can be.
+# All such builds share their dependencies, and take jemalloc from the main build if there is one.
+trial_build() {
+  local trials=$target/trials jemalloc
+  mkdir -p "$trials"
+  (
+    flock 9
+    if [[ ! -f $trials/libjemalloc_pic.a ]]; then
+      for jemalloc in "$target"/release/build/tikv-jemalloc-sys-*/out/lib/libjemalloc_pic.a; do
+        [[ ! -f $jemalloc ]] || cp "$jemalloc" "$trials"
+      done
+    fi
+    [[ ! -f $trials/libjemalloc_pic.a ]] || export JEMALLOC_OVERRIDE=$trials/libjemalloc_pic.a
+    # Cargo tells copies of a crate apart only by the times of their files.
+    rm -rf "$trials"/debug/.fingerprint/farmem*
+    CARGO_TARGET_DIR=$trials CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_DEBUG=false \
+      CARGO_PROFILE_DEV_DEBUG_ASSERTIONS=false CARGO_PROFILE_DEV_OVERFLOW_CHECKS=false "$@" 9>&-
+  ) 9>"$trials/lock"
 }
