@@ -189,8 +189,12 @@ fn replace(target: &Path) -> io::Result<()> {
     let mut finish = || {
         if let Ok(earlier) = fs::metadata(target) {
             file.set_permissions(earlier.permissions())?;
-            // Only root may give a file away; for anyone else it becomes their own.
-            _ = fchown(&file, Some(earlier.uid()), Some(earlier.gid()));
+            // A hardened service's seccomp filter kills for this call, so it is made only if needed.
+            let own = file.metadata()?;
+            if (own.uid(), own.gid()) != (earlier.uid(), earlier.gid()) {
+                // Only root may give a file away; for anyone else it becomes their own.
+                _ = fchown(&file, Some(earlier.uid()), Some(earlier.gid()));
+            }
         }
         file.write_all(blank_text().as_bytes())?;
         fs::rename(&draft, target)
