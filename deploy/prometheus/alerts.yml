@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: Memory that cannot be paged nears the job's limit, where the job will be killed.
 
+      - alert: FarmemShortOfReplicas
+        expr: farmem_slabs_short_of_replicas > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Some of the job's pages have too few copies. Add a server, and take none down.
+
       - alert: MemserverNearlyFull
         expr: memserver_used_bytes / memserver_capacity_bytes > 0.9
         for: 10m

@@ -11,6 +11,8 @@ tests:
       - {series: 'farmem_job_unpageable_bytes{instance="bad"}', values: 90x20}
       - {series: 'farmem_job_unpageable_bytes{instance="good"}', values: 10x20}
       - {series: 'farmem_job_unpageable_bytes{instance="unlimited"}', values: 10x20}
+      - {series: 'farmem_slabs_short_of_replicas{instance="bad"}', values: 3x20}
+      - {series: 'farmem_slabs_short_of_replicas{instance="good"}', values: 0x18 3 3}
       - {series: 'memserver_capacity_bytes{instance="bad"}', values: 100x20}
       - {series: 'memserver_capacity_bytes{instance="good"}', values: 100x20}
       - {series: 'memserver_used_bytes{instance="bad"}', values: 95x20}
@@ -21,4 +23,5 @@ tests:
         exp_samples:
           - {labels: '{alertname="FarmemJobThrashing", instance="bad"}', value: 1}
           - {labels: '{alertname="FarmemJobCannotPage", instance="bad"}', value: 1}
+          - {labels: '{alertname="FarmemShortOfReplicas", instance="bad"}', value: 1}
           - {labels: '{alertname="MemserverNearlyFull", instance="bad"}', value: 1}

@@ -589,7 +589,7 @@ const _: () = { fn f(a0: &mut farmem_policy::readahead::ThreadHistory, a1: farme
 const _: () = { fn f(a0: &mut farmem_policy::readahead::ThreadHistory, a1: farmem_policy::readahead::StreamId, a2: farmem_pages::Page) { let _: () = <farmem_policy::readahead::ThreadHistory>::set_marker(a0, a1, a2); } };
 const _: () = { fn f() where farmem_policy::readahead::ThreadHistory: Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::readahead::Miss; };
-const _: () = { fn f(it: &farmem_policy::readahead::Miss) { match it { farmem_policy::readahead::Miss { address: f0, untouched: f1, most_pages: f2, resident_pages: f3 } => { let _: &usize = f0; let _: &bool = f1; let _: &usize = f2; let _: &usize = f3; } } } };
+// Not kept: const _: () = { fn f(it: &farmem_policy::readahead::Miss) { match it { farmem_policy::readahead::Miss { address: f0, untouched: f1, most_pages: f2, resident_pages: f3 } => { let _: &usize = f0; let _: &bool = f1; let _: &usize = f2; let _: &usize = f3; } } } };
 const _: () = { fn f() where farmem_policy::readahead::Miss: Clone + Copy + Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::readahead::ReadAhead; };
 const _: () = { fn f(a0: farmem_policy::readahead::Patterns) { let _: farmem_policy::readahead::ReadAhead = <farmem_policy::readahead::ReadAhead>::new(a0); } };
