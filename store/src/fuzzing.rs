@@ -2,7 +2,7 @@
 
 use crate::conformance::Pages;
 use crate::link::{Attach, Command, Entry, Verb};
-use crate::redis::resp;
+use crate::resp::{Problem, reply};
 use crate::socket::Stream;
 use crate::tcp::Conversation;
 use crate::tiers::record;
@@ -41,8 +41,8 @@ impl Stream for Recording<'_> {
 /// Returns how many of a fixed series of commands it answered. Panics if a parser misbehaves.
 pub fn client(input: &[u8], piece_bytes: usize) -> usize {
     let _ = Url::parse(&String::from_utf8_lossy(input));
-    if let Ok((_, bytes)) = resp::decode(input) {
-        assert_eq!(resp::decode(&input[..bytes - 1]), Err(resp::Unread::Incomplete));
+    if let Ok((_, bytes)) = reply::decode(input) {
+        assert_eq!(reply::decode(&input[..bytes - 1]), Err(Problem::Incomplete));
     }
     let attach = Attach { token: [0; 16], entry: Entry::Create, lane: 0, kind: LaneKind::Bulk };
     let pages = Pages::new(1);

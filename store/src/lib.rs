@@ -37,6 +37,8 @@ pub mod membership;
 #[doc(hidden)]
 pub mod rdma;
 #[doc(hidden)]
+pub mod resp;
+#[doc(hidden)]
 pub mod socket;
 #[doc(hidden)]
 pub mod wire;

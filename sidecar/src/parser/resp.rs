@@ -3,9 +3,8 @@
 use super::Operation::{self, Delete, Read, Write};
 use super::words::Token;
 use super::{Found, RequestParser, Unparsable, command, take};
-
-/// Redis refuses longer strings too.
-const MAX_LENGTH: usize = 512 << 20;
+use farmem_store::resp::request::MAX_BULK_BYTES;
+use farmem_store::resp::{self, MAX_HEADER_BYTES, Problem};
 
 /// Which arguments of a command are keys.
 #[derive(Clone, Copy)]
@@ -73,14 +72,13 @@ enum State {
     #[default]
     Start,
     Inline,
-    /// Within the number after `*` or `$`.
-    Number(Option<usize>),
-    /// Before the line feed that follows a number.
-    NumberEnd(usize),
-    Dollar,
+    /// Before the header of an array.
+    Array,
+    /// Before the header of a bulk string.
+    Header,
     /// Within a bulk string, with this many bytes to go.
     Bulk(usize),
-    BulkReturn,
+    /// Before the line end that follows it.
     BulkEnd,
 }
 
@@ -92,33 +90,44 @@ pub struct Resp {
     strings_left: usize,
     progress: Progress,
     token: Token,
+    /// The start of a header or a line end that was split across packets.
+    partial: Vec<u8>,
 }
 
 impl Resp {
-    /// Takes one byte of the framing.
-    fn frame(&mut self, byte: u8) -> Result<State, Unparsable> {
-        Ok(match (self.state, byte) {
-            (State::Start, b'*') | (State::Dollar, b'$') => State::Number(None),
-            (State::Number(number), b'0'..=b'9') => {
-                let number = number.unwrap_or(0) * 10 + usize::from(byte - b'0');
-                if number > MAX_LENGTH {
-                    return Err(Unparsable);
-                }
-                State::Number(Some(number))
+    /// Takes what `read` reads off `bytes`, or else all of them, which are then kept.
+    #[inline]
+    fn frame<T>(
+        &mut self,
+        bytes: &mut &[u8],
+        read: impl Fn(&mut &[u8]) -> Result<T, Problem>,
+    ) -> Result<Option<T>, Unparsable> {
+        let kept = self.partial.len();
+        let mut whole = *bytes;
+        if kept > 0 {
+            self.partial.extend(bytes.iter().take(MAX_HEADER_BYTES));
+            whole = &self.partial;
+        }
+        let mut rest = whole;
+        match read(&mut rest) {
+            Ok(frame) => {
+                *bytes = &bytes[whole.len() - rest.len() - kept..];
+                self.partial.clear();
+                Ok(Some(frame))
             }
-            (State::Number(Some(number)), b'\r') => State::NumberEnd(number),
-            (State::NumberEnd(length), b'\n') if self.strings_left > 0 => State::Bulk(length),
-            (State::NumberEnd(count), b'\n') => self.expect_strings(count),
-            (State::BulkReturn, b'\r') => State::BulkEnd,
-            (State::BulkEnd, b'\n') => self.expect_strings(self.strings_left - 1),
-            _ => return Err(Unparsable),
-        })
+            Err(Problem::Incomplete) => {
+                self.partial.truncate(kept);
+                self.partial.extend_from_slice(std::mem::take(bytes));
+                Ok(None)
+            }
+            Err(Problem::Invalid(_)) => Err(Unparsable),
+        }
     }
 
     fn expect_strings(&mut self, count: usize) -> State {
         self.strings_left = count;
         if count > 0 {
-            return State::Dollar;
+            return State::Header;
         }
         self.progress = Progress::default();
         State::Start
@@ -132,7 +141,7 @@ impl Resp {
             return State::Bulk(left);
         }
         self.token.finish(piece, |argument| self.progress.argument(argument, found));
-        State::BulkReturn
+        State::BulkEnd
     }
 
     fn inline(&mut self, bytes: &mut &[u8], found: &mut Found<'_>) -> State {
@@ -149,16 +158,22 @@ impl Resp {
 
 impl RequestParser for Resp {
     fn parse(&mut self, mut bytes: &[u8], found: &mut Found<'_>) -> Result<(), Unparsable> {
-        while let Some((&byte, rest)) = bytes.split_first() {
-            self.state = match self.state {
-                State::Start if byte != b'*' => State::Inline,
-                State::Inline => self.inline(&mut bytes, found),
-                State::Bulk(left) => self.bulk(&mut bytes, left, found),
-                _ => {
-                    bytes = rest;
-                    self.frame(byte)?
+        let header = |kind| move |rest: &mut &[u8]| resp::length(rest, kind, MAX_BULK_BYTES);
+        while let Some(&byte) = bytes.first() {
+            let next = match self.state {
+                State::Start if byte != b'*' => Some(State::Inline),
+                State::Start | State::Array => {
+                    let count = self.frame(&mut bytes, header(b'*'))?;
+                    Some(count.map_or(State::Array, |count| self.expect_strings(count)))
                 }
+                State::Inline => Some(self.inline(&mut bytes, found)),
+                State::Header => self.frame(&mut bytes, header(b'$'))?.map(State::Bulk),
+                State::Bulk(left) => Some(self.bulk(&mut bytes, left, found)),
+                State::BulkEnd => self
+                    .frame(&mut bytes, resp::line_end)?
+                    .map(|()| self.expect_strings(self.strings_left - 1)),
             };
+            self.state = next.unwrap_or(self.state);
         }
         Ok(())
     }

@@ -3,8 +3,8 @@
 #![forbid(unsafe_code)]
 
 use super::pipe::Pipe;
-use super::resp::Value;
 use crate::host;
+use crate::resp::reply::Value;
 use crate::url::Login;
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

@@ -7,9 +7,9 @@
 #![forbid(unsafe_code)]
 
 use super::pipe::{Pipe, refusal};
-use super::resp::Value;
 use super::{RedisTransport, scripts};
 use crate::link::Fault;
+use crate::resp::reply::Value;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 

@@ -2,10 +2,10 @@
 
 use super::keeper::Keeper;
 use super::pipe::{Pipe, malformed, refusal};
-use super::resp::Value;
 use super::{RedisTransport, cluster, scripts};
 use crate::PAGE_BYTES;
 use crate::link::{Attach, Command, Entry, Fault, Link, Reply, Status, Verb, Vitals};
+use crate::resp::reply::Value;
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;

@@ -7,7 +7,6 @@ mod cluster;
 mod keeper;
 mod link;
 mod pipe;
-pub(crate) mod resp;
 mod scripts;
 
 use crate::host;

@@ -2,8 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-use super::resp::{self, Unread, Value};
 use crate::link::Fault;
+use crate::resp::reply::{self, Value};
+use crate::resp::{self, Problem};
 use crate::socket::{Stream, Tcp};
 use crate::url::Login;
 use std::net::SocketAddr;
@@ -68,9 +69,9 @@ impl Pipe {
         self.received += arrived;
         let mut read = 0;
         loop {
-            match resp::decode(&self.inbox[read..self.received]) {
-                Err(Unread::Incomplete) => break,
-                Err(Unread::Malformed) => return Err(malformed()),
+            match reply::decode(&self.inbox[read..self.received]) {
+                Err(Problem::Incomplete) => break,
+                Err(Problem::Invalid(_)) => return Err(malformed()),
                 Ok((value, bytes)) => {
                     read += bytes;
                     match value {
