@@ -3,10 +3,12 @@
 #![forbid(unsafe_code)]
 
 use crate::config::Config;
+use crate::limits;
 use farmem_store::key::Key;
 use farmem_store::{Error, ErrorKind, Result, SLAB_BYTES};
 use std::path::PathBuf;
 use std::time::Duration;
+use tracing::level_filters::LevelFilter;
 
 /// Lend this machine's memory to programs that run under farmem.
 ///
@@ -33,13 +35,19 @@ pub struct Args {
     /// The most memory for one program with its forks [default: the capacity]
     #[arg(long, value_name = "SIZE", value_parser = slabs, allow_hyphen_values = true)]
     quota: Option<u64>,
-    /// The most connections; a process has two or more
-    #[arg(long, value_name = "COUNT", default_value_t = 4096)]
+    /// The most connections; a process has two or more [default: as many as the kernel's limits allow]
+    #[arg(long, value_name = "COUNT")]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
-    max_connections: u32,
+    max_connections: Option<u32>,
+    /// The least that is logged: off, error, warn, info or debug
+    #[arg(long, value_name = "LEVEL", default_value = "info", env = "MEMSERVER_LOG_LEVEL")]
+    pub log_level: LevelFilter,
     /// How long a new connection has to prove itself
     #[arg(long, value_name = "SECONDS", default_value = "5", value_parser = handshake_seconds)]
     handshake_timeout: Duration,
+    /// How long a client's machine may be silent before its connections are dropped
+    #[arg(long, value_name = "SECONDS", default_value = "90", value_parser = client_seconds)]
+    pub client_timeout: Duration,
     /// How long to keep the pages of a client whose connections have all dropped
     #[arg(long, value_name = "SECONDS", default_value = "10", value_parser = seconds)]
     linger: Duration,
@@ -58,7 +66,9 @@ impl Args {
             capacity_slabs: self.capacity,
             quota_slabs: self.quota.unwrap_or(self.capacity),
             key: self.key_file.as_deref().map(Key::read).transpose()?,
-            max_connections: self.max_connections.into(),
+            max_connections: self
+                .max_connections
+                .map_or_else(|| limits::connections(self.capacity).0, u64::from),
             handshake_timeout: self.handshake_timeout,
             linger: self.linger,
         })
@@ -83,4 +93,9 @@ fn handshake_seconds(text: &str) -> std::result::Result<Duration, &'static str> 
         Duration::ZERO => Err("no client could connect in no time\n  fix: give more, such as 5"),
         limit => Ok(limit),
     }
+}
+
+fn client_seconds(text: &str) -> std::result::Result<Duration, &'static str> {
+    let limit = Some(seconds(text)?).filter(|limit| (3..=86400).contains(&limit.as_secs()));
+    limit.ok_or("TCP's probes cannot keep such a time\n  fix: give from 3 to 86400, such as 90")
 }

@@ -10,7 +10,6 @@ use crate::placement::Placement;
 use crate::server::Server;
 use crate::sessions::Session;
 use crate::slab::Slab;
-use crate::sync::lock;
 use farmem_store::wire::{Blocks, CALL_BYTES, Request, Response, status, verb};
 use farmem_store::{MAX_RUN_PAGES, PAGE_BYTES};
 use std::io;
@@ -86,7 +85,7 @@ impl<'a> Commands<'a> {
 
     fn carry_out(&mut self, request: &Request) -> io::Result<(u8, Payload)> {
         let (session, handle) = (self.session, request.handle.get());
-        let find = || lock(&session.slabs).get(&handle).cloned();
+        let find = || session.slabs.lock().get(&handle).cloned();
         let offset = usize::from(request.index.get()) * PAGE_BYTES;
         let pages = u64::from(request.pages.get());
         // Reads that have yet to leave must not see a write, nor keep a released slab's room taken.
@@ -119,17 +118,17 @@ impl<'a> Commands<'a> {
                 let Some(slab) = self.server.new_slab(session) else {
                     return Ok((status::FULL, Payload::None));
                 };
-                lock(&session.slabs).entry(handle).or_insert(Arc::new(slab));
+                session.slabs.lock().entry(handle).or_insert(Arc::new(slab));
             }
             verb::RELEASE => {
                 // Unmapped outside the lock.
-                let _slab = lock(&session.slabs).remove(&handle);
+                let _slab = session.slabs.lock().remove(&handle);
                 #[cfg(feature = "rdma")]
                 session.keys.revoke(handle);
             }
             verb::GOODBYE => {
                 session.said_goodbye.store(true, Relaxed);
-                let _slabs = std::mem::take(&mut *lock(&session.slabs));
+                let _slabs = std::mem::take(&mut *session.slabs.lock());
                 #[cfg(feature = "rdma")]
                 session.keys.revoke_all();
             }

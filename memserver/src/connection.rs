@@ -1,7 +1,6 @@
 //! A connection's life: the handshake, and then its commands.
 
 use crate::commands::Commands;
-use crate::log;
 use crate::peer::{End, Peer, part, send_all};
 use crate::placement::Placement;
 use crate::server::Server;
@@ -9,7 +8,6 @@ use crate::sessions::Seat;
 use farmem_store::host;
 use farmem_store::key::{Proof, Transcript};
 use farmem_store::wire::{self, Attach, Hello, Welcome, status};
-use serde_json::json;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,12 +17,16 @@ use zerocopy::{FromBytes, IntoBytes};
 /// Serves `peer` until it leaves. One that is not `admitted` is only told that the server is busy.
 pub fn serve(server: &Server, peer: &Arc<dyn Peer>, admitted: bool, is_loopback: bool) {
     let served = greet(server, peer, admitted).and_then(|(seat, attach)| {
+        let (session, lane) = (seat.session.id, attach.lane.get());
+        tracing::debug!(session, lane, peer = peer.name(), "connection opened");
         let placement = Placement::new(is_loopback && seat.session.is_local, attach.demand != 0);
-        Commands::new(server, &seat.session, &**peer, placement).run()
+        let end = Commands::new(server, &seat.session, &**peer, placement).run();
+        tracing::debug!(session, lane, "connection closed");
+        end
     });
     if let Err(End::Refused(reason)) = served {
         server.counters.refusals.fetch_add(1, Relaxed);
-        log::warn("connection refused", json!({ "peer": peer.name(), "reason": reason }));
+        tracing::warn!(peer = peer.name(), reason, "connection refused");
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Each connection has a thread, which moves pages straight between its socket and the slabs.
 
+mod arena;
 mod args;
 mod commands;
 mod config;
@@ -9,7 +10,10 @@ mod connection;
 mod extension;
 #[doc(hidden)]
 pub mod fuzzing;
+mod http;
+mod limits;
 mod listeners;
+mod liveness;
 mod log;
 mod metrics;
 mod peer;
@@ -22,12 +26,13 @@ mod server;
 mod sessions;
 mod signals;
 mod slab;
-mod sync;
 mod trial;
 
 use args::Args;
 use clap::{CommandFactory, Parser};
-use farmem_store::{Result, SLAB_BYTES};
+use farmem_store::{Error, ErrorKind, PAGE_BYTES, Result, SLAB_BYTES};
+use nix::sys::signal::Signal;
+use nix::unistd::{SysconfVar, sysconf};
 use serde_json::json;
 use std::io::Write;
 use std::process::ExitCode;
@@ -52,32 +57,48 @@ pub fn main() -> ExitCode {
 }
 
 fn run(args: &Args) -> Result<()> {
-    let signals = signals::Signals::block();
+    let signals = signals::Signals::block().map_err(|error| {
+        Error::new(
+            ErrorKind::Config,
+            format!("cannot wait for signals: {error}"),
+            "allow signalfd4",
+        )
+    })?;
+    log::start(args.log_level);
     let server = Server::new(args.config()?);
     #[cfg(feature = "rdma")]
     if args.rdma {
         rdma::serve(&server, &listeners::resolve(&args.listen)?)?;
     }
-    let addresses = server.listen(&args.listen)?;
+    let addresses = server.listen_with(&args.listen, args.client_timeout)?;
     let metrics = args.metrics.as_deref().map(|at| metrics::serve(&server, at)).transpose()?;
-    log::info("started", json!({ "listen": addresses, "metrics": metrics }));
+    let max_connections = server.config.max_connections;
+    tracing::info!(listen = %json!(addresses), metrics = %json!(metrics), max_connections, "started");
     warn_of_overcommit(&server.config);
+    warn_of_limits(&server.config);
     // Whoever started us may not be reading.
     let _ = writeln!(std::io::stdout(), "listening on {}", addresses[0]);
-    if signals.wait(None) == Some(libc::SIGTERM) {
+    if signals.wait(None) == Some(Signal::SIGTERM) {
         server.drain(args.drain_timeout, |pause| signals.wait(Some(pause)).is_some());
     }
-    log::info("stopped", json!({}));
+    tracing::info!("stopped");
     Ok(())
 }
 
 /// Slabs take memory only as they are written, so too large a capacity would show much later.
 fn warn_of_overcommit(config: &Config) {
-    // SAFETY: the calls take numbers only.
-    let memory_bytes =
-        unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) * libc::sysconf(libc::_SC_PAGESIZE) };
-    if config.capacity_slabs * SLAB_BYTES as u64 > memory_bytes.cast_unsigned() {
+    let Ok(Some(pages)) = sysconf(SysconfVar::_PHYS_PAGES) else { return };
+    let memory_bytes = pages.cast_unsigned() * PAGE_BYTES as u64;
+    if config.capacity_slabs * SLAB_BYTES as u64 > memory_bytes {
         let fix = "lower --capacity, or the kernel may end the server as it fills";
-        log::warn("capacity exceeds memory", json!({ "memory_bytes": memory_bytes, "fix": fix }));
+        tracing::warn!(memory_bytes, fix, "capacity exceeds memory");
+    }
+}
+
+fn warn_of_limits(config: &Config) {
+    let (connections, limit) = limits::connections(config.capacity_slabs);
+    if config.max_connections > connections {
+        let fix = format!("raise {limit}, or lower --max-connections");
+        tracing::warn!(connections, fix, "connections exceed limits");
     }
 }

@@ -2,23 +2,34 @@
 
 use crate::peer::{Peer, Script};
 use crate::server::{SWEEP, Server};
-use crate::sync::lock;
-use crate::{connection, log};
+use crate::{connection, limits, liveness};
 use farmem_store::{Error, ErrorKind, Result, socket};
-use serde_json::json;
+use parking_lot::Mutex;
 use socket2::SockRef;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 use std::{io, thread};
 
-const BACKLOG: i32 = 1024;
+pub(crate) const BACKLOG: i32 = 4096;
+/// How many sweeps for sessions that are over there are to one for clients that have vanished.
+const SWEEPS_PER_CHECK: u32 = 10;
 const STACK_BYTES: usize = 256 << 10;
+const NO_THREAD: &str = "no thread can be started, for TasksMax, `ulimit -u` or lack of memory";
 
 impl Server {
     /// Serves every address of `place` that this machine has, for as long as the process lives.
     pub fn listen(self: &Arc<Self>, place: &str) -> Result<Vec<SocketAddr>> {
+        self.listen_with(place, liveness::CLIENT_TIMEOUT)
+    }
+
+    /// The same, giving up a client whose machine is silent for `client_timeout`.
+    pub(crate) fn listen_with(
+        self: &Arc<Self>,
+        place: &str,
+        client_timeout: Duration,
+    ) -> Result<Vec<SocketAddr>> {
         let addresses = resolve(place)?;
         if self.config.key.is_none() && !addresses.iter().all(socket::is_loopback) {
             let cause = format!("{place} is beyond loopback, where anybody could use the server");
@@ -26,7 +37,7 @@ impl Server {
                 "add --key-file, made with `(umask 077; head -c 32 /dev/urandom | base64 > key)`";
             return Err(Error::new(ErrorKind::Config, cause, fix));
         }
-        raise_descriptor_limit();
+        limits::raise_descriptor_limit();
         let mut bound: Vec<SocketAddr> = Vec::new();
         for mut address in addresses.iter().copied() {
             address.set_port(bound.first().map_or(address.port(), SocketAddr::port));
@@ -36,7 +47,7 @@ impl Server {
                 Err(error) => return Err(cannot_listen(place, &error)),
             };
             let server = self.clone();
-            thread::spawn(move || server.accept(&listener));
+            thread::spawn(move || server.accept(&listener, client_timeout));
             bound.push(address);
         }
         if bound.is_empty() {
@@ -45,14 +56,17 @@ impl Server {
         let server = self.clone();
         thread::spawn(move || {
             loop {
-                thread::sleep(SWEEP);
-                server.sessions.expire(server.config.linger);
+                for _ in 0..SWEEPS_PER_CHECK {
+                    thread::sleep(SWEEP);
+                    server.sessions.expire(server.config.linger);
+                }
+                server.sessions.drop_vanished(client_timeout);
             }
         });
         Ok(bound)
     }
 
-    fn accept(self: Arc<Self>, listener: &TcpListener) {
+    fn accept(self: Arc<Self>, listener: &TcpListener, client_timeout: Duration) {
         loop {
             let started = listener.accept().and_then(|(stream, address)| {
                 let share = self.connections.take();
@@ -60,16 +74,20 @@ impl Server {
                 let share = share.or_else(|| self.turned_away.take());
                 let share = share.ok_or(io::Error::other("there are too many connections"))?;
                 let (server, peer) = (self.clone(), Arc::new(stream));
-                thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
-                    let _share = share;
-                    socket::tune(&SockRef::from(&*peer), &address);
-                    let peer: Arc<dyn Peer> = peer;
-                    connection::serve(&server, &peer, admitted, socket::is_loopback(&address));
-                })
+                thread::Builder::new()
+                    .stack_size(STACK_BYTES)
+                    .spawn(move || {
+                        let _share = share;
+                        socket::tune(&SockRef::from(&*peer), &address);
+                        liveness::probe_within(&peer, client_timeout);
+                        let peer: Arc<dyn Peer> = peer;
+                        connection::serve(&server, &peer, admitted, socket::is_loopback(&address));
+                    })
+                    .map_err(|error| io::Error::other(format!("{NO_THREAD}: {error}")))
             });
             if let Err(error) = started {
                 self.counters.refusals.fetch_add(1, Relaxed);
-                log::warn("connection refused", json!({ "reason": error.to_string() }));
+                tracing::warn!(reason = error.to_string(), "connection refused");
                 // Out of descriptors or threads, which takes time to change.
                 thread::sleep(Duration::from_millis(1));
             }
@@ -82,7 +100,7 @@ impl Server {
         let script = Arc::new(Script { unsaid, piece_bytes, heard: Mutex::default() });
         connection::serve(self, &(script.clone() as Arc<dyn Peer>), true, false);
         self.sessions.expire(self.config.linger);
-        std::mem::take(&mut lock(&script.heard))
+        std::mem::take(&mut script.heard.lock())
     }
 }
 
@@ -114,15 +132,4 @@ pub(crate) fn cannot_listen(place: &str, error: &io::Error) -> Error {
         _ => "write HOST:PORT with an address of this machine, such as 127.0.0.1:7070",
     };
     Error::new(ErrorKind::Config, format!("cannot listen on {place}: {error}"), fix)
-}
-
-fn raise_descriptor_limit() {
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
-    // SAFETY: `limit` is valid for both calls.
-    unsafe {
-        if libc::getrlimit(libc::RLIMIT_NOFILE, &raw mut limit) == 0 {
-            limit.rlim_cur = limit.rlim_max;
-            libc::setrlimit(libc::RLIMIT_NOFILE, &raw const limit);
-        }
-    }
 }

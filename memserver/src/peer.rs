@@ -1,10 +1,11 @@
 //! The other end of a connection: a socket, or bytes from a test.
 
+use crate::liveness::{self, Silence};
 use libc::iovec;
+use parking_lot::Mutex;
 use std::io;
 use std::net::{Shutdown, TcpStream};
 use std::os::fd::AsRawFd;
-use std::sync::Mutex;
 use std::time::Duration;
 
 /// Why a connection ended.
@@ -39,6 +40,13 @@ pub trait Peer: Send + Sync {
 
     /// Makes the thread that serves the peer finish.
     fn hang_up(&self) {}
+
+    /// The same, and drops what it has not been sent.
+    fn abort(&self) {}
+
+    fn silence(&self) -> Option<Silence> {
+        None
+    }
 
     fn name(&self) -> String;
 }
@@ -100,6 +108,15 @@ impl Peer for TcpStream {
         let _ = self.shutdown(Shutdown::Both);
     }
 
+    fn abort(&self) {
+        let _ = socket2::SockRef::from(self).set_linger(Some(Duration::ZERO));
+        self.hang_up();
+    }
+
+    fn silence(&self) -> Option<Silence> {
+        liveness::silence(self)
+    }
+
     fn name(&self) -> String {
         self.peer_addr().map_or_else(|_| "unknown".into(), |address| address.to_string())
     }
@@ -123,14 +140,14 @@ impl Peer for Script {
         let length = first.iov_len.min(self.piece_bytes);
         // SAFETY: the caller vouches for the part.
         let room = unsafe { std::slice::from_raw_parts_mut(first.iov_base.cast(), length) };
-        match io::Read::read(&mut *crate::sync::lock(&self.unsaid), room)? {
+        match io::Read::read(&mut *self.unsaid.lock(), room)? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),
             said => Ok(said),
         }
     }
 
     unsafe fn send(&self, parts: &[iovec]) -> io::Result<usize> {
-        let mut heard = crate::sync::lock(&self.heard);
+        let mut heard = self.heard.lock();
         for part in parts {
             let length = part.iov_len.min(Self::MAX_HEARD_BYTES - heard.len());
             // SAFETY: the caller vouches for the part.

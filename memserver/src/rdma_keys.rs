@@ -3,16 +3,14 @@
 
 #![deny(unsafe_code)]
 
-use crate::log;
 use crate::slab::Slab;
-use crate::sync::lock;
 use farmem_store::rdma::call::slab_address;
 use farmem_store::rdma::verbs::{Access, Device, Domain, Region};
 use farmem_store::wire::status;
 use farmem_store::{Error, ErrorKind, Result, SLAB_BYTES};
-use serde_json::json;
+use parking_lot::Mutex;
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 struct Grant {
     /// Dropped before the slab, so the key is void by the time its memory is free.
@@ -29,7 +27,7 @@ pub struct Keys {
 
 impl Keys {
     pub fn domain(&self, device: &Arc<Device>) -> Result<Arc<Domain>> {
-        match &mut *lock(&self.domain) {
+        match &mut *self.domain.lock() {
             Some(domain) if std::ptr::eq(domain.device(), &**device) => Ok(domain.clone()),
             Some(_) => Err(Error::new(
                 ErrorKind::Config,
@@ -42,12 +40,12 @@ impl Keys {
 
     /// Voids the key of a slab that the session no longer has.
     pub fn revoke(&self, handle: u64) {
-        let _grant = lock(&self.grants).remove(&handle);
+        let _grant = self.grants.lock().remove(&handle);
     }
 
     /// Voids all keys, once the session has no slabs.
     pub fn revoke_all(&self) {
-        let _grants = std::mem::take(&mut *lock(&self.grants));
+        let _grants = std::mem::take(&mut *self.grants.lock());
     }
 
     /// The key of the slab that `find` gives, which is registered on first request.
@@ -58,9 +56,9 @@ impl Keys {
         handle: u64,
         find: impl FnOnce() -> Option<Arc<Slab>>,
     ) -> std::result::Result<u32, u8> {
-        let domain = lock(&self.domain).clone().ok_or(status::MALFORMED)?;
+        let domain = self.domain.lock().clone().ok_or(status::MALFORMED)?;
         // Held throughout, so that a release that we do not see here revokes after us.
-        let mut grants = lock(&self.grants);
+        let mut grants = self.grants.lock();
         let slab = find().ok_or(status::MISSING)?;
         if let Some(grant) = grants.get(&handle) {
             return Ok(grant.region.key());
@@ -70,10 +68,7 @@ impl Keys {
         // SAFETY: the grant keeps the slab, whose memory is only ever used through raw pointers.
         let region = unsafe { Region::new(&domain, slab.memory.as_ptr(), SLAB_BYTES, access) };
         let region = region.map_err(|Error { cause, fix, .. }| {
-            log::warn(
-                "slab not registered",
-                json!({ "session": session, "reason": cause, "fix": fix }),
-            );
+            tracing::warn!(session, reason = cause, fix, "slab not registered");
             status::FULL
         })?;
         Ok(grants.entry(handle).or_insert(Grant { region, _slab: slab }).region.key())

@@ -1,12 +1,11 @@
 //! The server's shared state, and its orderly end.
 
+use crate::arena::Arena;
 use crate::config::Config;
 use crate::extension::Opener;
-use crate::log;
 use crate::sessions::{LINGER_UNDER_PRESSURE, Session, Sessions};
 use crate::slab::{Allowance, Slab};
 use farmem_store::{SLAB_BYTES, host};
-use serde_json::json;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -35,6 +34,7 @@ pub struct Server {
     pub(crate) counters: Counters,
     pub(crate) extension: OnceLock<Opener>,
     pub(crate) turned_away: Arc<Allowance>,
+    arena: Arc<Arena>,
     draining: AtomicBool,
 }
 
@@ -49,6 +49,7 @@ impl Server {
             counters: Counters::default(),
             extension: OnceLock::new(),
             turned_away: Allowance::new(MAX_TURNED_AWAY),
+            arena: Arena::new(config.capacity_slabs),
             draining: AtomicBool::new(false),
             config,
         })
@@ -60,8 +61,8 @@ impl Server {
     }
 
     pub(crate) fn new_slab(&self, session: &Session) -> Option<Slab> {
-        let new = || Slab::new(&self.capacity, &session.quota);
-        let slab = new().or_else(|| {
+        let new = || Slab::new(&self.arena, &self.capacity, &session.quota);
+        let slab = new().or_else(|_| {
             self.sessions.expire(self.config.linger.min(LINGER_UNDER_PRESSURE));
             new()
         });
@@ -69,13 +70,11 @@ impl Server {
         if self.draining.load(SeqCst) {
             return None;
         }
-        if slab.is_none() {
+        if let Err(limit) = slab {
             self.counters.allocations_refused.fetch_add(1, Relaxed);
-            let limit =
-                if session.quota.left() < self.capacity.left() { "quota" } else { "capacity" };
-            log::warn("no room", json!({ "session": session.id, "limit": limit }));
+            tracing::warn!(session = session.id, limit, "no room");
         }
-        slab
+        slab.ok()
     }
 
     pub(crate) fn is_draining(&self) -> bool {
@@ -86,8 +85,8 @@ impl Server {
     /// a `pause` says to stop.
     pub(crate) fn drain(&self, limit: Duration, pause: impl Fn(Duration) -> bool) {
         self.draining.store(true, SeqCst);
-        let lent = || json!({ "bytes": self.slabs() * SLAB_BYTES as u64 });
-        log::info("draining", lent());
+        let lent = || self.slabs() * SLAB_BYTES as u64;
+        tracing::info!(bytes = lent(), "draining");
         let (mut fewest, mut progressed_at) = (self.slabs(), Instant::now());
         loop {
             self.sessions.expire(self.config.linger.min(LINGER_UNDER_PRESSURE));
@@ -98,7 +97,7 @@ impl Server {
                 (fewest, progressed_at) = (self.slabs(), Instant::now());
             }
             if progressed_at.elapsed() >= limit || pause(SWEEP / 10) {
-                return log::warn("pages abandoned", lent());
+                return tracing::warn!(bytes = lent(), "pages abandoned");
             }
         }
     }

@@ -5,18 +5,18 @@
 //! known to be gone.
 
 use crate::config::Config;
-use crate::log;
+use crate::liveness::has_vanished;
 use crate::peer::Peer;
 use crate::slab::{Allowance, Slab};
-use crate::sync::lock;
 use farmem_store::wire::{Attach, entry, status};
 use farmem_store::{SLAB_BYTES, host};
-use serde_json::json;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use parking_lot::{Condvar, Mutex};
 use std::collections::HashMap;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 /// How long a dropped client is waited for when others need its room.
@@ -77,10 +77,10 @@ impl Sessions {
             self.expire(config.linger.min(LINGER_UNDER_PRESSURE));
         }
         let (token, lane) = (attach.token, attach.lane.get());
-        let mut records = lock(&self.records);
+        let mut records = self.records.lock();
         while let Some(earlier) = records.get(&token).and_then(|record| record.lanes.get(&lane)) {
             earlier.hang_up();
-            records = self.lane_closed.wait(records).unwrap_or_else(PoisonError::into_inner);
+            self.lane_closed.wait(&mut records);
         }
         if !records.contains_key(&token) {
             let parent = match attach.entry {
@@ -91,10 +91,7 @@ impl Sessions {
             };
             let session = Arc::new(self.open(config, attach, parent));
             let parent = parent.map(|parent| parent.id);
-            log::info(
-                "session opened",
-                json!({ "session": session.id, "peer": peer.name(), "parent": parent }),
-            );
+            tracing::info!(session = session.id, peer = peer.name(), parent, "session opened");
             records
                 .insert(token, Record { session, lanes: HashMap::new(), left_at: Instant::now() });
         }
@@ -106,7 +103,7 @@ impl Sessions {
     fn open(&self, config: &Config, attach: &Attach, parent: Option<&Session>) -> Session {
         Session {
             id: self.last_id.fetch_add(1, Relaxed) + 1,
-            slabs: Mutex::new(parent.map(|it| lock(&it.slabs).clone()).unwrap_or_default()),
+            slabs: Mutex::new(parent.map(|it| it.slabs.lock().clone()).unwrap_or_default()),
             quota: parent.map_or_else(|| Allowance::new(config.quota_slabs), |it| it.quota.clone()),
             is_local: attach.machine != 0 && attach.machine == host::machine(),
             owner: AtomicU64::new(0),
@@ -117,7 +114,20 @@ impl Sessions {
     }
 
     pub fn count(&self) -> u64 {
-        lock(&self.records).len() as u64
+        self.records.lock().len() as u64
+    }
+
+    /// Ends the connections of clients whose machines have been silent for `timeout`.
+    pub fn drop_vanished(&self, timeout: Duration) {
+        let lanes =
+            |record: &Record| (record.session.id, Vec::from_iter(record.lanes.values().cloned()));
+        let sessions: Vec<_> = self.records.lock().values().map(lanes).collect();
+        for (session, lanes) in sessions {
+            if has_vanished(lanes.iter().map(|lane| lane.silence()), timeout) {
+                tracing::warn!(session, peer = lanes[0].name(), "client vanished");
+                lanes.iter().for_each(|lane| lane.abort());
+            }
+        }
     }
 
     /// Ends the sessions that have had no connection for `linger`, or whose process is gone.
@@ -126,7 +136,7 @@ impl Sessions {
             record.lanes.is_empty()
                 && (record.left_at.elapsed() >= linger || record.session.is_abandoned())
         };
-        let over: Vec<_> = lock(&self.records).extract_if(is_over).collect();
+        let over: Vec<_> = self.records.lock().extract_if(is_over).collect();
         over.iter().for_each(|(_, record)| record.session.log_end());
     }
 }
@@ -139,14 +149,14 @@ impl Session {
     }
 
     fn log_end(&self) {
-        let bytes = lock(&self.slabs).len() * SLAB_BYTES;
-        log::info("session ended", json!({ "session": self.id, "bytes": bytes }));
+        let bytes = self.slabs.lock().len() * SLAB_BYTES;
+        tracing::info!(session = self.id, bytes, "session ended");
     }
 }
 
 impl Drop for Seat<'_> {
     fn drop(&mut self) {
-        let mut records = lock(&self.sessions.records);
+        let mut records = self.sessions.records.lock();
         let Some(record) = records.get_mut(&self.token) else { return };
         record.lanes.remove(&self.lane);
         record.left_at = Instant::now();
@@ -161,10 +171,7 @@ fn has_exited(pid: u64) -> bool {
     let Some(fd) = i32::try_from(opened).ok().filter(|&fd| fd >= 0) else {
         return std::io::Error::last_os_error().raw_os_error() == Some(libc::ESRCH);
     };
-    // SAFETY: the descriptor is new, and `watch` is valid for the call.
-    unsafe {
-        let process = OwnedFd::from_raw_fd(fd);
-        let mut watch = libc::pollfd { fd: process.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-        libc::poll(&raw mut watch, 1, 0) == 1
-    }
+    // SAFETY: the descriptor is new.
+    let process = unsafe { OwnedFd::from_raw_fd(fd) };
+    poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
 }

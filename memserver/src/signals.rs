@@ -1,37 +1,32 @@
 //! The signals that end the server, taken by the main thread alone.
 
-use std::ptr::null_mut;
+#![forbid(unsafe_code)]
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use std::os::fd::AsFd;
 use std::time::Duration;
 
-pub struct Signals(libc::sigset_t);
+pub struct Signals(SignalFd);
 
 impl Signals {
     /// Must run before any other thread starts.
-    pub fn block() -> Self {
-        // SAFETY: the set is initialised before it is used.
-        unsafe {
-            let mut set = std::mem::zeroed();
-            libc::sigemptyset(&raw mut set);
-            libc::sigaddset(&raw mut set, libc::SIGTERM);
-            libc::sigaddset(&raw mut set, libc::SIGINT);
-            libc::pthread_sigmask(libc::SIG_BLOCK, &raw const set, null_mut());
-            Self(set)
-        }
+    pub fn block() -> nix::Result<Self> {
+        let set = SigSet::from_iter([Signal::SIGTERM, Signal::SIGINT]);
+        set.thread_block()?;
+        SignalFd::with_flags(&set, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC).map(Self)
     }
 
     /// The next signal, unless `limit` passes first.
-    pub fn wait(&self, limit: Option<Duration>) -> Option<libc::c_int> {
-        let timeout = limit.map(|limit| libc::timespec {
-            tv_sec: limit.as_secs().try_into().unwrap_or(i64::MAX),
-            tv_nsec: limit.subsec_nanos().into(),
-        });
-        let timeout = timeout.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    pub fn wait(&self, limit: Option<Duration>) -> Option<Signal> {
+        let timeout = limit.and_then(|it| it.try_into().ok()).unwrap_or(PollTimeout::NONE);
         loop {
-            // SAFETY: the set is valid, and so is the timeout unless it is null.
-            match unsafe { libc::sigtimedwait(&raw const self.0, null_mut(), timeout) } {
-                // Being stopped and continued interrupts the wait.
-                -1 if limit.is_none() => {}
-                signal => return (signal > 0).then_some(signal),
+            let _ = poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], timeout);
+            let taken = self.0.read_signal().ok().flatten();
+            let signal = taken.and_then(|it| it.ssi_signo.cast_signed().try_into().ok());
+            if signal.is_some() || limit.is_some() {
+                return signal;
             }
         }
     }

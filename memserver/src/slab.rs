@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use farmem_store::mapping::Mapping;
+use crate::arena::{Arena, Memory};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,16 +43,20 @@ impl Drop for Share {
 
 /// Memory fresh from the kernel, so zeroed, and given back to it by the last holder.
 pub struct Slab {
-    pub memory: Mapping,
+    pub memory: Memory,
     /// Declared last: the room is free only once the memory is.
     _shares: [Share; 2],
 }
 
 impl Slab {
-    pub fn new(capacity: &Arc<Allowance>, quota: &Arc<Allowance>) -> Option<Self> {
-        let _shares = [quota.take()?, capacity.take()?];
-        let memory = Mapping::reserve().ok()?;
-        memory.back_private().ok()?;
-        Some(Self { memory, _shares })
+    /// A refusal names the limit that is in the way.
+    pub fn new(
+        arena: &Arc<Arena>,
+        capacity: &Arc<Allowance>,
+        quota: &Arc<Allowance>,
+    ) -> Result<Self, &'static str> {
+        let nearer = || if quota.left() < capacity.left() { "quota" } else { "capacity" };
+        let _shares = [quota.take().ok_or_else(nearer)?, capacity.take().ok_or("capacity")?];
+        Ok(Self { memory: arena.take().map_err(|_| "address space")?, _shares })
     }
 }

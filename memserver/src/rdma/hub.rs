@@ -3,19 +3,17 @@
 //! Tickets are handed out over TCP connections that have proved the key. A queue pair lasts until
 //! its TCP connection dismisses it.
 
-use crate::log;
 use crate::sessions::Session;
-use crate::sync::lock;
 use farmem_settings::size;
 use farmem_store::rdma::call::Ticket;
 use farmem_store::rdma::verbs::{self, Device, Event, Id, Manager, QueuePair, Route};
 use farmem_store::{Error, ErrorKind, Result, host};
-use serde_json::json;
+use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 const CAP_IPC_LOCK: u32 = 14;
@@ -64,13 +62,13 @@ impl Hub {
 
     pub(super) fn invite(&self, session: &Arc<Session>) -> Ticket {
         let ticket = host::random();
-        lock(&self.guests).insert(ticket, Guest { session: session.clone(), connection: None });
+        self.guests.lock().insert(ticket, Guest { session: session.clone(), connection: None });
         ticket
     }
 
     /// Voids a ticket. Once this returns, no write of its queue pair can land.
     pub(super) fn dismiss(&self, ticket: &Ticket) {
-        let guest = lock(&self.guests).remove(ticket);
+        let guest = self.guests.lock().remove(ticket);
         if let Some((id, queue)) = guest.and_then(|guest| guest.connection) {
             drop(queue);
             self.manager.destroy(id);
@@ -86,19 +84,19 @@ impl Hub {
                     if let Err(Error { cause, fix, .. }) =
                         self.admit(id, &data, reads, &mut devices)
                     {
-                        log::warn("queue pair refused", json!({ "reason": cause, "fix": fix }));
+                        tracing::warn!(reason = cause, fix, "queue pair refused");
                         self.manager.destroy(id);
                     }
                 }
                 Ok(Some(_)) => {}
                 Ok(None) => host::wait(&watch, Duration::from_secs(3600)),
-                Err(error) => return log::warn("rdma stopped", json!({ "reason": error.cause })),
+                Err(error) => return tracing::warn!(reason = error.cause, "rdma stopped"),
             }
         }
     }
 
     fn admit(&self, id: Id, data: &[u8], reads: u8, devices: &mut Devices) -> Result<()> {
-        let mut guests = lock(&self.guests);
+        let mut guests = self.guests.lock();
         let guest = data.first_chunk().and_then(|ticket: &Ticket| guests.get_mut(ticket));
         let Some(guest) = guest.filter(|guest| guest.connection.is_none()) else {
             return Err(Error::new(

@@ -8,7 +8,6 @@ mod hub;
 use crate::extension::Extension;
 use crate::server::Server;
 use crate::sessions::Session;
-use crate::sync::lock;
 use farmem_store::rdma::call::{self, Call, Ticket};
 use farmem_store::wire::{CALL_BYTES, status};
 use farmem_store::{Result, SLAB_BYTES};
@@ -36,7 +35,7 @@ pub fn serve(server: &Server, addresses: &[SocketAddr]) -> Result<()> {
 impl Caller {
     fn grant(&self, handle: u64) -> std::result::Result<u32, u8> {
         let Session { id, keys, slabs, .. } = &*self.session;
-        keys.grant(*id, handle, || lock(slabs).get(&handle).cloned())
+        keys.grant(*id, handle, || slabs.lock().get(&handle).cloned())
     }
 
     fn hang_up(&mut self) {

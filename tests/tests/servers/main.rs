@@ -1,6 +1,7 @@
 //! Far memory on servers: the pool, security, Redis, files, and what operators see.
 
 mod drains;
+mod bare;
 mod failures;
 mod file;
 mod file_systems;
@@ -13,6 +14,7 @@ mod pool;
 mod proxy;
 mod redis;
 mod replicas;
+mod scale;
 mod security;
 mod soak;
 mod tiers;

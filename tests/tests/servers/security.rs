@@ -1,16 +1,15 @@
 //! Keys, isolation, limits and encryption.
 
+use crate::bare::Bare;
 use crate::proxy::Proxy;
 use crate::{KeyFile, assert_says, connect, options, refusal};
 use farmem_store::conformance::{Child, Pages, slot};
-use farmem_store::wire::{Attach, Hello, Request, Response, entry, status, verb};
+use farmem_store::wire::{Request, entry, status, verb};
 use farmem_store::{ErrorKind, Op, Options, PAGE_BYTES, SlabId};
 use farmem_tests::{Memserver, Run, binary};
 use std::collections::HashSet;
-use std::io::{Read, Write};
-use std::net::TcpStream;
-use std::time::Duration;
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use std::io::Write;
+use zerocopy::{FromZeros, IntoBytes};
 
 const SECRET: &str = "correct horse battery staple, twice over";
 
@@ -24,46 +23,6 @@ fn keyed(url: String, key: &KeyFile) -> Options {
 
 fn contains(haystack: &[u8], needle: &[u8]) -> bool {
     haystack.windows(needle.len()).any(|window| window == needle)
-}
-
-/// A client that speaks the protocol by hand.
-struct Bare(TcpStream);
-
-impl Bare {
-    fn dial(server: &Memserver) -> Self {
-        let stream = TcpStream::connect(server.address()).unwrap();
-        stream.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-        Self(stream)
-    }
-
-    fn exchange<const BYTES: usize>(&mut self, bytes: &[u8]) -> [u8; BYTES] {
-        let mut answer = [0; BYTES];
-        self.0.write_all(bytes).unwrap();
-        self.0.read_exact(&mut answer).unwrap();
-        answer
-    }
-
-    fn attach(server: &Memserver, entry: u8, token: u8) -> (Self, u8) {
-        let mut bare = Self::dial(server);
-        bare.exchange::<40>(Hello::new(false, 0, [0; 16]).as_bytes());
-        let attach = Attach { entry, token: [token; 16], ..Attach::new_zeroed() };
-        let welcome: [u8; 40] = bare.exchange(&[attach.as_bytes(), &[0; 32]].concat());
-        (bare, welcome[0])
-    }
-
-    fn ask(&mut self, verb: u8, handle: u64) -> (u8, Vec<u8>) {
-        let pages = u16::from(verb == verb::READ).into();
-        let request = Request { verb, handle: handle.into(), pages, ..Request::new_zeroed() };
-        let response = Response::read_from_bytes(&self.exchange::<8>(request.as_bytes())).unwrap();
-        let mut page = vec![0; request.answer_bytes()];
-        self.0.read_exact(&mut page).unwrap();
-        (response.status, page)
-    }
-
-    fn is_hung_up_on(&mut self) -> bool {
-        let end = self.0.read_to_end(&mut Vec::new());
-        end.is_ok() || end.is_err_and(|it| it.kind() == std::io::ErrorKind::ConnectionReset)
-    }
 }
 
 #[test]

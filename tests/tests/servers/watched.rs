@@ -20,10 +20,13 @@ impl Watched {
             .collect()
     }
 
+    pub fn metrics_address(&self) -> String {
+        let started = wait_for("the first log line", || self.log().first().cloned());
+        started["metrics"].as_str().unwrap().into()
+    }
+
     pub fn get(&self, path: &str) -> String {
-        let address =
-            wait_for("the first log line", || self.log().first().cloned())["metrics"].clone();
-        let mut stream = std::net::TcpStream::connect(address.as_str().unwrap()).unwrap();
+        let mut stream = std::net::TcpStream::connect(self.metrics_address()).unwrap();
         write!(stream, "GET {path} HTTP/1.1\r\nHost: test\r\n\r\n").unwrap();
         let mut response = String::new();
         stream.read_to_string(&mut response).unwrap();
