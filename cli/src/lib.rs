@@ -7,6 +7,7 @@ mod output;
 mod programs;
 mod run;
 mod servers;
+mod sweeper;
 mod tape;
 mod top;
 

@@ -33,5 +33,6 @@ pub(crate) fn main(arguments: &Arguments) -> Result<ExitCode, Error> {
     let launch = Launch::prepare_job(&arguments.flags, &arguments.job)?;
     let mut command = launch.try_command(&arguments.command[0], &arguments.command[1..])?;
     arguments.tape.apply(&launch.settings, &mut command)?;
+    crate::sweeper::start(&launch.settings)?;
     crate::job::run(&launch, &arguments.job, &arguments.reports, command)
 }

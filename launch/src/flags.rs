@@ -115,7 +115,9 @@ fn no_budget() -> Error {
 fn escape_own_commas(url: &str) -> String {
     let own_bytes = match url.split("://").collect::<Vec<_>>()[..] {
         ["file", path] if Path::new(path).is_dir() => url.len(),
-        ["redis" | "valkey", _] => url.rfind('@').unwrap_or(0),
+        [scheme, _] if scheme.starts_with("redis") || scheme.starts_with("valkey") => {
+            url.rfind('@').unwrap_or(0)
+        }
         _ => 0,
     };
     let (own, rest) = url.split_at(own_bytes);

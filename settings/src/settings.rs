@@ -101,8 +101,18 @@ fn parse_lists(text: &str) -> Result<u8, Error> {
 }
 
 fn parse_servers(list: &str) -> Result<Vec<String>, Error> {
-    let urls = list.split(',').map(str::trim).filter(|url| !url.is_empty());
-    let urls: Vec<_> = urls.map(str::to_owned).collect();
+    // The commas before the path of a Sentinel URL separate its addresses.
+    let lacks_path = |url: &str| {
+        let rest = url.split_once("+sentinel://").and_then(|(_, rest)| rest.rsplit('@').next());
+        rest.is_some_and(|place| !place.contains('/'))
+    };
+    let mut urls = Vec::<String>::new();
+    for part in list.split(',').map(str::trim).filter(|part| !part.is_empty()) {
+        match urls.last_mut() {
+            Some(url) if lacks_path(url) && !part.contains("://") => url.extend([",", part]),
+            _ => urls.push(part.into()),
+        }
+    }
     if urls.is_empty() && list.contains(',') {
         return Err(Error::new("the list names no server", "give a URL, or unset the variable"));
     }

@@ -31,6 +31,13 @@ pub(crate) fn process_id() -> Option<u32> {
     Some(pid)
 }
 
+/// Whether this process is in a PID namespace other than the machine's own.
+pub(crate) fn is_in_container() -> bool {
+    /// The kernel's `PROC_PID_INIT_INO`.
+    const INITIAL: u64 = 0xefff_fffc;
+    first_pid_namespace() != Some(INITIAL)
+}
+
 fn first_pid_namespace() -> Option<u64> {
     static FIRST: OnceLock<Option<u64>> = OnceLock::new();
     *FIRST.get_or_init(pid_namespace)

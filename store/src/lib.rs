@@ -12,7 +12,6 @@ mod names;
 mod options;
 mod pool;
 mod populate;
-mod redis;
 mod site;
 mod speed;
 mod table;
@@ -36,6 +35,8 @@ pub mod membership;
 #[cfg(feature = "rdma")]
 #[doc(hidden)]
 pub mod rdma;
+#[doc(hidden)]
+pub mod redis;
 #[doc(hidden)]
 pub mod resp;
 #[doc(hidden)]

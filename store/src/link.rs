@@ -156,6 +156,21 @@ pub(crate) trait Transport: Send + Sync {
     fn for_child(&self) -> Option<Arc<dyn Transport>> {
         None
     }
+
+    /// Lets another process use the same sessions through a copy of this transport, if it can.
+    fn share(&self) -> bool {
+        self.for_child().is_none()
+    }
+
+    /// Whether a server that refuses connections may come back with its pages.
+    fn keeps_pages_over_restarts(&self) -> bool {
+        false
+    }
+
+    /// Why the server takes no new slab, if that is not for lack of room.
+    fn write_refusal(&self) -> Option<Error> {
+        None
+    }
 }
 
 /// Dropping a link ends its use of every buffer, and says nothing to the server: a forked child

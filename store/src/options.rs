@@ -8,7 +8,7 @@ use crate::pool::{
 use crate::site::Site;
 use crate::url::Url;
 use crate::{
-    Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, membership, tiers,
+    Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, membership, redis, tiers,
 };
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -92,6 +92,7 @@ impl Options {
         if !sites.is_empty() {
             // Both remember what they read from `/proc`.
             let _ = (host::machine(), host::process_id());
+            redis::read_environment();
         }
         let source = followed.map(|membership| Source { membership, key, may_expose: true });
         let lag = milliseconds("FARMEM_LAG_MS")?.unwrap_or(DEFAULT_LAG);
@@ -106,7 +107,11 @@ impl Options {
     }
 }
 
-fn variable<T>(name: &str, expected: &str, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>> {
+pub(crate) fn variable<T>(
+    name: &str,
+    expected: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<Option<T>> {
     let Some(value) = std::env::var_os(name).filter(|value| !value.is_empty()) else {
         return Ok(None);
     };
@@ -125,7 +130,7 @@ fn milliseconds(name: &str) -> Result<Option<Duration>> {
     Ok(variable(name, "a number from 10 to 600000", parse)?.map(Duration::from_millis))
 }
 
-fn switch(text: &str) -> Option<bool> {
+pub(crate) fn switch(text: &str) -> Option<bool> {
     match text.to_ascii_lowercase().as_str() {
         "1" | "on" | "yes" | "true" => Some(true),
         "0" | "off" | "no" | "false" => Some(false),
@@ -182,10 +187,12 @@ impl Prepared {
             pool::check(self.spill_plan(directory)?)?;
         }
         if self.sites.is_empty() {
-            Ok(())
-        } else {
-            pool::check(Self { source: None, ..self.clone() }.plan()?)
+            return Ok(());
         }
+        let plan = Self { source: None, ..self.clone() }.plan()?;
+        let endpoints = plan.endpoints.clone();
+        pool::check(plan).map_err(|error| redis::explain_silence(error, &self.options.servers))?;
+        endpoints.iter().find_map(|it| it.transport.write_refusal()).map_or(Ok(()), Err)
     }
 
     /// The disk tier keeps one copy, since the program cannot outlive its own machine.

@@ -6,10 +6,10 @@ use crate::Result;
 use crate::file::{FileTransport, Reserve};
 use crate::key::Key;
 use crate::pool::{Endpoint, Timing};
-use crate::redis::RedisTransport;
+use crate::redis::Seed;
 use crate::socket::is_loopback;
 use crate::tcp::TcpTransport;
-use crate::url::{Host, Login, Url};
+use crate::url::{Host, Url};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -18,8 +18,7 @@ use std::sync::Arc;
 #[derive(Clone)]
 pub(crate) enum Site {
     Memory(Endpoint, SocketAddr),
-    /// A Redis node, which may turn out to be part of a cluster.
-    Redis(Address, Login),
+    Redis(Seed),
     Directory(PathBuf, Reserve),
 }
 
@@ -39,9 +38,8 @@ impl Site {
                 let fix = "build or install farmem with `--features rdma`";
                 Err(crate::Error::new(crate::ErrorKind::Config, cause, fix))
             }
-            Url::Redis(host, login) => {
-                let site = |address| Self::Redis(address, login.clone());
-                Ok(Address::all("redis", host)?.into_iter().map(site).collect())
+            Url::Redis(host, url) => {
+                Ok(Seed::all(host, url)?.into_iter().map(Self::Redis).collect())
             }
             Url::File(directory) => Ok(vec![Self::Directory(directory.clone(), Reserve::Least)]),
         }
@@ -55,8 +53,9 @@ impl Site {
     /// What tells it from the other sites of its URL.
     pub fn address(&self) -> Option<SocketAddr> {
         match self {
-            Self::Memory(_, socket) | Self::Redis(Address { socket, .. }, ..) => Some(*socket),
-            _ => None,
+            Self::Memory(_, socket) => Some(*socket),
+            Self::Redis(seed) => seed.address(),
+            Self::Directory(..) => None,
         }
     }
 
@@ -64,22 +63,7 @@ impl Site {
     pub fn add_endpoints(&self, timing: Timing, endpoints: &mut Vec<Endpoint>) {
         match self {
             Self::Memory(endpoint, _) => endpoints.push(endpoint.clone()),
-            Self::Redis(seed, login) => {
-                for shard in RedisTransport::discover(seed.socket, login, timing) {
-                    let name =
-                        shard.primary().map_or(seed.name.clone(), |it| format!("redis://{it}"));
-                    if shard.primary().is_none() || endpoints.iter().all(|known| known.name != name)
-                    {
-                        let (optional, start_hint) = (seed.optional, "start Redis there");
-                        endpoints.push(Endpoint {
-                            name,
-                            optional,
-                            start_hint,
-                            transport: Arc::new(shard),
-                        });
-                    }
-                }
-            }
+            Self::Redis(seed) => seed.add_endpoints(timing, endpoints),
             Self::Directory(directory, reserve) => {
                 let name = format!("file://{}", directory.display());
                 let transport = Arc::new(FileTransport::new(directory.clone(), *reserve));
@@ -106,13 +90,13 @@ fn memory_servers(
 /// One address of a name.
 #[derive(Clone)]
 pub(crate) struct Address {
-    socket: SocketAddr,
-    name: String,
-    optional: bool,
+    pub socket: SocketAddr,
+    pub name: String,
+    pub optional: bool,
 }
 
 impl Address {
-    fn all(scheme: &str, host: &Host) -> Result<Vec<Self>> {
+    pub fn all(scheme: &str, host: &Host) -> Result<Vec<Self>> {
         let sockets = host.resolve()?;
         // One address of each family is most likely one server, which may listen on just one.
         let optional = matches!(sockets[..], [SocketAddr::V4(_), SocketAddr::V6(_)]);

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+use crate::redis::RedisUrl;
 use crate::{Error, ErrorKind, Result};
 use std::ffi::OsString;
 use std::net::{Ipv6Addr, SocketAddr};
@@ -9,7 +10,6 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-const REDIS_PORT: u16 = 6379;
 const FORMS: &str =
     "write tcp://HOST:PORT, rdma://HOST:PORT, redis://HOST:PORT or file:///DIRECTORY";
 
@@ -17,7 +17,7 @@ const FORMS: &str =
 pub(crate) enum Url {
     Tcp(Host),
     Rdma(Host),
-    Redis(Host, Login),
+    Redis(Host, Box<RedisUrl>),
     File(PathBuf),
 }
 
@@ -26,14 +26,6 @@ pub(crate) struct Host {
     /// Without brackets.
     pub name: String,
     pub port: u16,
-}
-
-/// What a Redis URL holds beside its address.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Login {
-    pub user: Option<Vec<u8>>,
-    pub password: Option<Vec<u8>>,
-    pub database: u32,
 }
 
 /// The directory that a `file://` URL names.
@@ -49,14 +41,16 @@ impl Url {
         let text = text.trim();
         let (scheme, rest) = text.split_once("://").unwrap_or(("tcp", text));
         let (secret, place) = rest.rsplit_once('@').map_or((None, rest), |it| (Some(it.0), it.1));
-        let parsed = match (scheme.to_ascii_lowercase().as_str(), slip(text, place)) {
+        let scheme = scheme.to_ascii_lowercase();
+        let parsed = match (scheme.as_str(), slip(text, place)) {
             ("file", _) => Self::parse_file(rest),
             (_, Some(why)) => Err(why),
             ("tcp" | "rdma", _) if secret.is_some() => Err("it takes a --key-file, not a password"),
+            ("tcp" | "rdma", _) if place.contains('?') => Err("it takes no options after a ?"),
             ("tcp", _) => Host::parse(place.trim_end_matches('/'), None).map(Self::Tcp),
             ("rdma", _) => Host::parse(place.trim_end_matches('/'), None).map(Self::Rdma),
-            ("redis" | "valkey", _) => Self::parse_redis(secret, place),
-            ("rediss" | "valkeys", _) => Err("TLS is not supported (farmem encrypts pages itself)"),
+            _ if RedisUrl::is_scheme(&scheme) => RedisUrl::parse(&scheme, secret, place)
+                .map(|(host, url)| Self::Redis(host, Box::new(url))),
             _ => Err("its scheme is unknown"),
         };
         parsed.map_err(|why| {
@@ -73,24 +67,10 @@ impl Url {
             _ => Err("its path must be absolute, which makes three slashes"),
         }
     }
-
-    fn parse_redis(secret: Option<&str>, place: &str) -> std::result::Result<Self, &'static str> {
-        let (host, database) = match place.split_once('/') {
-            None => (place, 0),
-            Some((host, "")) => (host, 0),
-            Some((host, number)) => {
-                (host, number.parse().map_err(|_| "its database is no number")?)
-            }
-        };
-        let (user, password) = secret.map_or(("", ""), |it| it.split_once(':').unwrap_or(("", it)));
-        let given = |text: &str| (!text.is_empty()).then(|| decode(text));
-        let login = Login { user: given(user), password: given(password), database };
-        Ok(Self::Redis(Host::parse(host, Some(REDIS_PORT))?, login))
-    }
 }
 
 impl Host {
-    fn parse(text: &str, usual_port: Option<u16>) -> std::result::Result<Self, &'static str> {
+    pub fn parse(text: &str, usual_port: Option<u16>) -> std::result::Result<Self, &'static str> {
         let (name, port) = match text.rsplit_once(':') {
             Some((name, port)) if !text.ends_with(']') => {
                 let port = port.parse().ok().filter(|&port| port != 0);
@@ -144,8 +124,6 @@ fn slip(text: &str, place: &str) -> Option<&'static str> {
         Some("a directory needs file:// before its absolute path")
     } else if !text.contains("://") && text.trim_end_matches('/').contains('/') {
         Some("it has a slash, but no :// after a scheme")
-    } else if place.contains('?') {
-        Some("it takes no options after a ?")
     } else if place.contains([' ', ';']) {
         Some("it has a space or a semicolon, and only commas separate servers")
     } else {
@@ -156,13 +134,15 @@ fn slip(text: &str, place: &str) -> Option<&'static str> {
 /// Hides what comes before an `@` or after a `?`, where passwords are written.
 fn without_secrets(text: &str) -> String {
     let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + "://".len()));
+    // An `@` may be part of a password among the options.
+    let rest = rest.find("password=").map_or(rest, |at| &rest[..at]);
     let (login, place) = rest.rsplit_once('@').map_or(("", rest), |(_, place)| ("***@", place));
     let (place, options) = place.split_once('?').map_or((place, ""), |(place, _)| (place, "?***"));
     [scheme, login, place, options].concat()
 }
 
 /// Undoes percent-encoding, and leaves a stray `%` alone.
-fn decode(text: &str) -> Vec<u8> {
+pub(crate) fn decode(text: &str) -> Vec<u8> {
     percent_encoding::percent_decode_str(text).collect()
 }
 
@@ -176,20 +156,12 @@ mod tests {
 
     #[test]
     fn reads_what_people_type() {
-        let login = |user: Option<&str>, password: &str, database| Login {
-            user: user.map(Into::into),
-            password: Some(password.into()),
-            database,
-        };
         for (text, url) in [
             ("a:7", Url::Tcp(host("a", 7))),
             (" TCP://a.b:7/\r\n", Url::Tcp(host("a.b", 7))),
             ("[::1]:7", Url::Tcp(host("::1", 7))),
             ("rdma://a:7", Url::Rdma(host("a", 7))),
             ("file:///a%20b/c@d", Url::File("/a b/c@d".into())),
-            ("redis://[::1]", Url::Redis(host("::1", 6379), Login::default())),
-            ("redis://:p@s/s@a:7/2", Url::Redis(host("a", 7), login(None, "p@s/s", 2))),
-            ("valkey://u:p%2Cq@a", Url::Redis(host("a", 6379), login(Some("u"), "p,q", 0))),
         ] {
             assert_eq!(Url::parse(text).unwrap(), url, "{text}");
         }

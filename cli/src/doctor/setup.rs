@@ -1,9 +1,9 @@
 //! The installation, the settings, and the servers that they name.
 
-use super::{Arguments, Finding};
+use super::{Arguments, Finding, Verdict};
 use farmem_launch::{Error, Flags, JobFlags, check_servers, library};
 use farmem_settings::{Compress, JobSettings, Settings, Spill, size};
-use farmem_store::directory_of;
+use farmem_store::{directory_of, redis};
 use std::fs::File;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
@@ -48,7 +48,14 @@ pub(super) fn findings(settings: Result<(Settings, JobSettings), Error>) -> Vec<
             "give --server tcp://HOST:PORT (see memserver) or --server file:///DIRECTORY",
         ));
     }
-    findings.extend(settings.servers.iter().map(|url| server(url, &settings)));
+    for url in &settings.servers {
+        let finding = server(url, &settings);
+        let warnings = (finding.verdict == Verdict::Ok).then(|| redis::warnings(url));
+        findings.push(finding);
+        findings.extend(
+            warnings.into_iter().flatten().map(|it| Finding::note("redis", it.cause, it.fix)),
+        );
+    }
     findings
 }
 
@@ -69,8 +76,9 @@ fn library_at(path: &Path) -> Finding {
 
 fn server(url: &str, settings: &Settings) -> Finding {
     let alone = Settings { servers: vec![url.into()], replicas: 1, ..settings.clone() };
-    // What comes before an `@` is a password.
+    // Passwords come before an `@`, or after a `?`.
     let shown = url.rsplit_once('@').map_or(url, |(_, address)| address);
+    let shown = shown.split('?').next().unwrap_or_default();
     match check_servers(&alone) {
         Ok(()) if directory_of(url).is_some_and(|it| is_tmpfs(&it)) => Finding::note(
             "server",

@@ -52,8 +52,14 @@ impl FileTransport {
             Ok((volume, file)) => (Some(volume), Some(file)),
             Err(_) if matches!(entry, Entry::Fork(_)) => (None, None),
             Err(error) => {
-                let fix =
-                    "name a directory on a local disk that exists and that this user can write";
+                let fix = match error.raw_os_error() {
+                    Some(libc::ENOSPC | libc::EDQUOT) => {
+                        "remove some files from that disk, or name a directory on another"
+                    }
+                    _ => {
+                        "name a directory on a local disk that exists and that this user can write"
+                    }
+                };
                 return Err(Fault::refused(format!("cannot hold a file: {error}"), fix));
             }
         };

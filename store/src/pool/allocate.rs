@@ -106,6 +106,10 @@ fn ask_silent_servers(pool: &Pool, wires: &mut Wires) {
 
 #[cold]
 fn no_room(pool: &Pool, wires: &Wires, search: &Search) -> Error {
+    let refusal = |&index: &usize| pool.servers[index].endpoint.transport.write_refusal();
+    if let Some(Error { cause, fix, .. }) = search.full.iter().find_map(refusal) {
+        return Error::new(ErrorKind::Full, format!("no room in far memory: {cause}"), fix);
+    }
     let describe = |(index, server): (usize, &Server)| match server.is_up() {
         _ if server.is_retired() => None,
         _ if server.is_leaving() => Some(format!("{} is draining", server.name())),

@@ -301,7 +301,9 @@ impl Channel {
         let (server, timing) = (&pool.servers[self.server], pool.timing);
         let patience = match fault {
             Some(Fault::SessionLost) => Duration::ZERO,
-            Some(Fault::Absent) => timing.patience_if_absent(),
+            Some(Fault::Absent) if !server.endpoint.transport.keeps_pages_over_restarts() => {
+                timing.patience_if_absent()
+            }
             _ => timing.patience(),
         };
         let may_pass = matches!(fault, Some(Fault::Broken(_))) && self.silence < timing.deadline;

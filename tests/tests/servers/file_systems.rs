@@ -141,3 +141,13 @@ fn more_lanes_can_be_opened_without_proc() {
     assert!(store.usage().disk.read_bytes > 0);
     Run::new("mount").args(["-t", "proc", "proc", "/proc"]).output().assert_success();
 }
+
+#[test]
+fn a_disk_with_no_room_for_a_file_gets_advice_that_fits() {
+    let mount = Mount::new("mount -t tmpfs -o nr_inodes=1 none mnt");
+    let url = format!("file://{}", mount.path.display());
+    crate::assert_says(
+        &crate::refusal(&crate::options([url], 1)),
+        &["No space", "remove some files"],
+    );
+}

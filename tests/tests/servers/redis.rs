@@ -1,5 +1,9 @@
 //! `redis://`, against real servers and a real cluster.
 
+mod access;
+mod failover;
+mod outages;
+
 use crate::{DEADLINE, assert_says, connect, finish, hasty, options, refusal, start, survivor};
 use farmem_store::conformance::{self, slot};
 use farmem_store::{ErrorKind, Options, SlabId};
@@ -13,18 +17,21 @@ pub struct Redis {
     bus_port: u16,
     command: Run,
     process: Running,
-    _directory: TempDir,
+    directory: TempDir,
 }
 
 impl Redis {
     pub fn start(flags: &[&str]) -> Self {
+        Self::start_from(Run::new("redis-server"), flags)
+    }
+
+    fn start_from(server: Run, flags: &[&str]) -> Self {
         let (port, bus_port, directory) = (free_port(), free_port(), tempdir().unwrap());
-        let run =
-            Run::new("redis-server").dir(&directory).args(["--bind", "127.0.0.1", "--save", ""]);
+        let run = server.dir(&directory).args(["--bind", "127.0.0.1", "--save", ""]);
         let run = run.args(["--port", &port.to_string(), "--cluster-port", &bus_port.to_string()]);
         let run = run.args(["--requirepass", PASSWORD, "--masterauth", PASSWORD]);
         let command = run.args(flags).limit_s(300);
-        Self { port, bus_port, process: Self::launch(&command), command, _directory: directory }
+        Self { port, bus_port, process: Self::launch(&command), command, directory }
     }
 
     fn launch(command: &Run) -> Running {
