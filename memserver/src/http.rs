@@ -7,10 +7,11 @@
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, ToSocketAddrs};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
+const BACKLOG: i32 = 4096;
 const MAX_WAITING: usize = 256;
 /// So that a new connection is listened to several times before a flood can push it out.
 const ACCEPTS_PER_ROUND: usize = 16;
@@ -27,7 +28,15 @@ struct Request {
     accepted_at: Instant,
 }
 
-/// Answers `GET` and `HEAD` by the path, and anything else as the empty path. The listener must not block.
+/// A listener that never blocks.
+pub fn listen(address: impl ToSocketAddrs) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address)?;
+    listener.set_nonblocking(true)?;
+    socket2::SockRef::from(&listener).listen(BACKLOG)?;
+    Ok(listener)
+}
+
+/// Answers `GET` and `HEAD` by the path, and anything else as the empty path. The listener is from [`listen`].
 pub fn serve(listener: &TcpListener, answer: impl Fn(&str) -> Answer) -> ! {
     let mut waiting = VecDeque::<Request>::new();
     loop {

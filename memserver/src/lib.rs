@@ -10,7 +10,8 @@ mod connection;
 mod extension;
 #[doc(hidden)]
 pub mod fuzzing;
-mod http;
+#[doc(hidden)]
+pub mod http;
 mod limits;
 mod listeners;
 mod liveness;

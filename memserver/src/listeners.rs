@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{io, thread};
 
-pub(crate) const BACKLOG: i32 = 4096;
+const BACKLOG: i32 = 4096;
 /// How many sweeps for sessions that are over there are to one for clients that have vanished.
 const SWEEPS_PER_CHECK: u32 = 10;
 const STACK_BYTES: usize = 256 << 10;

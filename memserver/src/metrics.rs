@@ -3,20 +3,18 @@
 #![forbid(unsafe_code)]
 
 use crate::http::{self, Answer};
-use crate::listeners::{BACKLOG, cannot_listen, resolve};
+use crate::listeners::{cannot_listen, resolve};
 use crate::server::Server;
 use farmem_store::{PAGE_BYTES, Result, SLAB_BYTES};
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 pub fn serve(server: &Arc<Server>, place: &str) -> Result<SocketAddr> {
     let refuse = |error| cannot_listen(place, &error);
-    let listener = TcpListener::bind(&resolve(place)?[..]).map_err(refuse)?;
+    let listener = http::listen(&resolve(place)?[..]).map_err(refuse)?;
     let address = listener.local_addr().map_err(refuse)?;
-    listener.set_nonblocking(true).map_err(refuse)?;
-    socket2::SockRef::from(&listener).listen(BACKLOG).map_err(refuse)?;
     let server = server.clone();
     thread::spawn(move || http::serve(&listener, |path| answer(&server, path)));
     Ok(address)

@@ -12,7 +12,6 @@ use std::time::Duration;
 const HASH_SLOTS: u16 = 16384;
 /// Each costs a connection for every lane.
 const MAX_SHARDS: usize = 16;
-/// How long to wait for a name that the job has not used yet.
 
 /// One hash slot, which the pool treats as a server.
 pub(super) struct Shard {

@@ -46,6 +46,7 @@ pub(super) fn configure(
     })?)?;
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(authorities.iter().cloned());
+    #[allow(deprecated, reason = "the post-quantum provider is a second cryptographic library")]
     let provider = Arc::new(crypto::ring::default_provider());
     let verifier = Verifier {
         roots,

@@ -59,15 +59,19 @@ fn a_clean_restart_whose_save_takes_eight_seconds_loses_nothing() {
 #[test]
 fn a_process_that_starts_to_page_during_a_restart_waits_for_it() {
     let redis = Redis::start(&[]);
-    let options = options([redis.url()], 1);
+    let script = format!("echo begun; kill -STOP $$; exec {} 1", c_program("survivor").display());
+    let job = Run::shell(&script).local("4M").server(redis.url()).spawn();
+    job.wait_for_line("begun");
     redis.process.signal(libc::SIGKILL);
     wait_for("Redis to end", || redis.process.has_ended().then_some(()));
-    let restart = thread::spawn(|| {
-        thread::sleep(DEADLINE);
-        redis.restart()
+    wait_for("a warning", || {
+        job.signal(libc::SIGCONT);
+        job.stderr().contains("connection refused").then_some(())
     });
-    connect(&options).1.add_slab(0, 1).unwrap();
-    restart.join().unwrap();
+    let _redis = redis.restart();
+    job.wait_for_line("ready");
+    job.signal(libc::SIGUSR1);
+    assert_eq!(job.wait().assert_paged().text(), "begun\nready\nok\n");
 }
 
 #[test]
@@ -170,7 +174,7 @@ fn running_and_stopped_programs_outlast_steps_of_its_clock() {
     thread::sleep(LEASE / 3);
     shift(-3600);
     stopped.signal(libc::SIGCONT);
-    assert_eq!([running, stopped].map(|program| finish(program).stderr), ["", ""]);
+    assert_eq!([running, stopped].map(|program| finish(program).stderr.clone()), ["", ""]);
 }
 
 #[test]
