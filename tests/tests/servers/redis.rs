@@ -12,6 +12,12 @@ use std::time::{Duration, Instant};
 
 const PASSWORD: &str = "s3cret";
 
+/// A self-checking program that leaves its far pages alone until it is told to finish.
+fn sleeper(url: &str) -> Run {
+    let run = Run::new(farmem_tests::c_program("faults_in_stdio")).local("4M").server(url);
+    run.env("FARMEM_DEADLINE_MS", DEADLINE.as_millis().to_string())
+}
+
 pub struct Redis {
     pub port: u16,
     bus_port: u16,

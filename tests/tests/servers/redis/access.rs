@@ -1,6 +1,6 @@
 //! Getting in: ACLs, TLS, and what `farmem doctor` and the messages say.
 
-use super::{PASSWORD, Redis};
+use super::{PASSWORD, Redis, sleeper};
 use crate::{
     DEADLINE, assert_says, await_warning, connect, finish, options, refusal, start, survivor,
 };
@@ -29,8 +29,8 @@ fn the_documented_acl_is_enough_even_for_a_stopped_program() {
     let [redis, _replica] = Redis::pair();
     let url = redis.documented_user("");
     assert!(!doctor(&url).contains("note  redis"));
-    let run =
-        |db, margin| survivor(1, &[format!("{url}/{db}")], 1).env("FARMEM_REDIS_MARGIN_S", margin);
+    finish(start(&survivor(1, std::slice::from_ref(&url), 1)));
+    let run = |db, margin| sleeper(&format!("{url}/{db}")).env("FARMEM_REDIS_MARGIN_S", margin);
     let [swept, unswept, crashed] =
         [run(1, "60"), run(2, "0"), run(3, "60")].map(|run| start(&run));
     [&swept, &unswept].iter().for_each(|program| program.signal(libc::SIGSTOP));

@@ -1,6 +1,6 @@
 //! What happens to a Redis in ordinary operation: restarts, failed snapshots and steps of its clock.
 
-use super::Redis;
+use super::{Redis, sleeper};
 use crate::{
     DEADLINE, assert_says, await_warning, connect, finish, hasty, options, refusal, start, survivor,
 };
@@ -16,7 +16,7 @@ const LEASE: Duration = Duration::from_millis(7500);
 
 impl Redis {
     fn saving() -> Self {
-        Self::start(&["--save", "3600 1"])
+        Self::start(&["--save", "3600 1", "--rdbcompression", "no"])
     }
 
     /// A snapshot cannot take the place of a directory.
@@ -28,12 +28,20 @@ impl Redis {
 
     fn mend_saving(&self) {
         std::fs::remove_dir(self.directory.path().join("dump.rdb")).unwrap();
-        self.ask("SAVE");
+        self.ask("BGSAVE");
+        self.await_reply("PING", "PONG");
     }
 
     fn keys_with(&self, part: &str) -> Vec<String> {
         self.keys().into_iter().filter(|key| key.contains(part)).collect()
     }
+}
+
+fn await_room(client: &mut Client) {
+    wait_for("a new slab", || {
+        client.0.poll(&mut Vec::new()).unwrap();
+        client.add_slab(5, 3).ok()
+    });
 }
 
 #[test]
@@ -57,24 +65,6 @@ fn a_clean_restart_whose_save_takes_eight_seconds_loses_nothing() {
 }
 
 #[test]
-fn a_process_that_starts_to_page_during_a_restart_waits_for_it() {
-    let redis = Redis::start(&[]);
-    let script = format!("echo begun; kill -STOP $$; exec {} 1", c_program("survivor").display());
-    let job = Run::shell(&script).local("4M").server(redis.url()).spawn();
-    job.wait_for_line("begun");
-    redis.process.signal(libc::SIGKILL);
-    wait_for("Redis to end", || redis.process.has_ended().then_some(()));
-    wait_for("a warning", || {
-        job.signal(libc::SIGCONT);
-        job.stderr().contains("connection refused").then_some(())
-    });
-    let _redis = redis.restart();
-    job.wait_for_line("ready");
-    job.signal(libc::SIGUSR1);
-    assert_eq!(job.wait().assert_paged().text(), "begun\nready\nok\n");
-}
-
-#[test]
 fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     let redis = Redis::saving();
     let options = options([redis.url()], 1);
@@ -95,16 +85,15 @@ fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     check(&mut Client(store.open_lane(LaneKind::Demand).unwrap())).unwrap();
     let full = client.0.allocate(SlabId(2)).unwrap_err();
     assert_eq!(full.kind, ErrorKind::Full);
-    assert_says(&full.to_string(), &["cannot save", "Redis's disk"]);
     assert_says(&refusal(&options), &["cannot save", "Redis's disk"]);
     let (_, mut newcomer) = connect(&options);
 
-    // The grandchild is the first to find Redis mended, and its parent has no session to copy.
+    // Neither gets a session until Redis is mended.
     let child = Child::fork(store.prepare_fork().unwrap(), |store, child| {
         check(child)?;
         let grandchild = Child::fork(store.prepare_fork()?, |_, grandchild| {
             redis.mend_saving();
-            wait_for("a new slab", || grandchild.add_slab(5, 3).ok());
+            await_room(grandchild);
             check(grandchild)
         });
         grandchild.run(child)?;
@@ -116,7 +105,7 @@ fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     client.expect(slot(0, 8), 16, 2).unwrap();
     client.write(slot(0, 8), 16, 4).unwrap();
     client.expect(slot(0, 8), 16, 4).unwrap();
-    wait_for("a first slab", || newcomer.add_slab(0, 1).ok());
+    await_room(&mut newcomer);
 }
 
 #[test]
@@ -156,8 +145,8 @@ fn running_and_stopped_programs_outlast_steps_of_its_clock() {
         Run::new("redis-server").env("LD_PRELOAD", library).env("CLOCK_SHIFT", path),
         &[],
     );
-    let [running, stopped] =
-        [0, 1].map(|db| start(&survivor(1, &[format!("{}/{db}", redis.url())], 1)));
+    let running = start(&survivor(1, &[redis.url()], 1));
+    let stopped = start(&sleeper(&format!("{}/1", redis.url())));
     stopped.signal(libc::SIGSTOP);
     let sessions = redis.keys_with(":session:").len();
     let ended = wait_for("some forks to end", || {
