@@ -35,14 +35,6 @@ impl Mapping {
         Ok(())
     }
 
-    /// Puts zeroed private memory behind the range, in huge pages where the kernel has them.
-    pub fn back_private(&self) -> io::Result<()> {
-        self.replace(libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE)?;
-        self.hint(libc::MADV_HUGEPAGE);
-        self.hint(libc::MADV_DONTDUMP);
-        Ok(())
-    }
-
     /// Lets go of the memory behind the range, which then reads as zeros.
     pub fn vacate(&self) -> io::Result<()> {
         self.replace(libc::PROT_READ, libc::MAP_PRIVATE | libc::MAP_NORESERVE)

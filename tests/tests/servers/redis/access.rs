@@ -5,7 +5,8 @@ use crate::{
     DEADLINE, assert_says, await_warning, connect, finish, options, refusal, start, survivor,
 };
 use farmem_store::conformance;
-use farmem_tests::{Run, TempDir, binary, free_port, repository, tempdir, wait_for};
+use farmem_sys::seccomp::{CALLS, Need};
+use farmem_tests::{Compile, Run, TempDir, binary, free_port, repository, tempdir, wait_for};
 
 impl Redis {
     /// Makes the user that the manual gives, with `more` rules, and returns its URL.
@@ -43,6 +44,15 @@ fn the_documented_acl_is_enough_even_for_a_stopped_program() {
         finish(program);
     }
     assert_eq!(redis.ask("ACL LOG"), "");
+}
+
+#[test]
+fn the_documented_acl_is_enough_for_a_cluster() {
+    let nodes = Redis::cluster();
+    let urls: Vec<_> = nodes.iter().map(|node| node.documented_user("")).collect();
+    let (store, mut client) = connect(&options([urls[0].clone()], 1));
+    (0..3).for_each(|slab| client.add_slab(slab, 1).unwrap());
+    assert_eq!(crate::slabs_by_server(&*store), [1, 1, 1]);
 }
 
 #[test]
@@ -142,6 +152,19 @@ fn a_forking_program_pages_over_tls_with_the_systems_authorities() {
     server.redis.await_reply("CLIENT LIST", "cmd=blpop");
     assert_ne!(server.redis.ask("CLIENT KILL TYPE normal"), "0");
     assert_eq!(finish(program).stderr, "");
+}
+
+#[test]
+fn tls_makes_only_the_listed_system_calls() {
+    let server = Secured::start("server", &[]);
+    let needed =
+        CALLS.iter().filter(|it| [Need::Always, Need::MayFail, Need::Network].contains(&it.need));
+    let needed = Vec::from_iter(needed.map(|call| call.name)).join(",");
+    let words = format!("kill allow {needed},wait4,exit_group before tsync fork");
+    let sandbox =
+        Run::new(Compile::new("sandbox.c").flags(["-lseccomp"]).build()).args(words.split(' '));
+    let outcome = sandbox.local("12M").server(server.url("localhost", MUTUAL)).output();
+    assert_eq!((&*outcome.assert_paged().text(), &*outcome.stderr), ("paged\n", ""), "{outcome}");
 }
 
 #[test]

@@ -65,6 +65,24 @@ fn a_clean_restart_whose_save_takes_eight_seconds_loses_nothing() {
 }
 
 #[test]
+fn a_process_that_starts_to_page_during_a_restart_waits_for_it() {
+    let redis = Redis::start(&[]);
+    let script = format!("echo begun; kill -STOP $$; exec {} 1", c_program("survivor").display());
+    let job = Run::shell(&script).local("4M").server(redis.url()).spawn();
+    job.wait_for_line("begun");
+    redis.process.signal(libc::SIGKILL);
+    wait_for("Redis to end", || redis.process.has_ended().then_some(()));
+    wait_for("a warning", || {
+        job.signal(libc::SIGCONT);
+        job.stderr().contains("connection refused").then_some(())
+    });
+    let _redis = redis.restart();
+    job.wait_for_line("ready");
+    job.signal(libc::SIGUSR1);
+    assert_eq!(job.wait().assert_paged().text(), "begun\nready\nok\n");
+}
+
+#[test]
 fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     let redis = Redis::saving();
     let options = options([redis.url()], 1);
@@ -85,6 +103,7 @@ fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     check(&mut Client(store.open_lane(LaneKind::Demand).unwrap())).unwrap();
     let full = client.0.allocate(SlabId(2)).unwrap_err();
     assert_eq!(full.kind, ErrorKind::Full);
+    assert_says(&full.to_string(), &["cannot save", "Redis's disk"]);
     assert_says(&refusal(&options), &["cannot save", "Redis's disk"]);
     let (_, mut newcomer) = connect(&options);
 
