@@ -5,48 +5,22 @@ use crate::programs::Program;
 use crate::servers::survey::Survey;
 use farmem_job::{Job, Overview};
 use farmem_launch::Error;
+use farmem_memserver::http;
 use farmem_settings::stats::Figure;
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
-use std::sync::Arc;
+use std::net::TcpListener;
 use std::thread;
-use std::time::Duration;
-
-/// So many clients can be slow before another has to wait.
-const THREADS: usize = 4;
-const MAX_REQUEST_BYTES: u64 = 8192;
-const TIME_LIMIT: Duration = Duration::from_secs(1);
 
 pub(super) fn listen(address: &str) -> Result<TcpListener, Error> {
-    TcpListener::bind(address).map_err(|error| {
+    http::listen(address).map_err(|error| {
         let fix = "give a free port on this machine, such as 127.0.0.1:9464";
         Error::new(format!("--metrics: cannot listen on {address:?}: {error}"), fix)
     })
 }
 
-/// Answers on other threads, for as long as this process lives.
+/// Answers on another thread, for as long as this process lives.
 pub(super) fn serve(listener: TcpListener, job: &'static Job) {
-    let listener = Arc::new(listener);
-    for listener in std::iter::repeat_n(listener, THREADS) {
-        _ = thread::Builder::new().spawn(move || {
-            for client in listener.incoming() {
-                if client.and_then(|client| answer(&client, job)).is_err() {
-                    thread::sleep(Duration::from_millis(1));
-                }
-            }
-        });
-    }
-}
-
-fn answer(mut client: &TcpStream, job: &Job) -> io::Result<()> {
-    client.set_read_timeout(Some(TIME_LIMIT))?;
-    client.set_write_timeout(Some(TIME_LIMIT))?;
-    let mut lines = BufReader::new(client.take(MAX_REQUEST_BYTES)).lines();
-    let request = lines.next().transpose()?.unwrap_or_default();
-    // Closing with the headers unread would reset the connection.
-    lines.map_while(Result::ok).find(String::is_empty);
-    let (status, text) = match request.split([' ', '?']).take(2).collect::<Vec<_>>()[..] {
-        ["GET" | "HEAD", "/metrics"] => {
+    let answer = move |path: &str| match path {
+        "/metrics" => {
             job.measure();
             let programs = Program::all();
             let own = programs.iter().filter(|program| program.job_id() == Some(job.id()));
@@ -54,12 +28,7 @@ fn answer(mut client: &TcpStream, job: &Job) -> io::Result<()> {
         }
         _ => ("404 Not Found", "try GET /metrics\n".into()),
     };
-    let (kind, length) = ("text/plain; version=0.0.4", text.len());
-    let body = if request.starts_with("HEAD") { "" } else { &text };
-    let reply = format!(
-        "HTTP/1.0 {status}\r\nContent-Type: {kind}\r\nContent-Length: {length}\r\n\r\n{body}"
-    );
-    client.write_all(reply.as_bytes())
+    _ = thread::Builder::new().spawn(move || http::serve(&listener, answer));
 }
 
 fn render(overview: &Overview, servers: &Survey) -> String {

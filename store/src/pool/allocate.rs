@@ -106,7 +106,7 @@ fn ask_silent_servers(pool: &Pool, wires: &mut Wires) {
 
 #[cold]
 fn no_room(pool: &Pool, wires: &Wires, search: &Search) -> Error {
-    let refusal = |server: &Server| server.endpoint.transport.write_refusal();
+    let refusal = |server: &Server| server.endpoint().transport.write_refusal();
     if let Some(Error { cause, fix, .. }) = pool.servers.iter().find_map(refusal) {
         return Error::new(ErrorKind::Full, format!("no room in far memory: {cause}"), fix);
     }

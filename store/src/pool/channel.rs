@@ -301,7 +301,7 @@ impl Channel {
         let (server, timing) = (&pool.servers[self.server], pool.timing);
         let patience = match fault {
             Some(Fault::SessionLost) => Duration::ZERO,
-            Some(Fault::Absent) if !server.endpoint.transport.keeps_pages_over_restarts() => {
+            Some(Fault::Absent) if !server.endpoint().transport.keeps_pages_over_restarts() => {
                 timing.patience_if_absent()
             }
             _ => timing.patience(),

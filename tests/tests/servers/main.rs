@@ -1,7 +1,7 @@
 //! Far memory on servers: the pool, security, Redis, files, and what operators see.
 
-mod drains;
 mod bare;
+mod drains;
 mod failures;
 mod file;
 mod file_systems;
