@@ -190,9 +190,9 @@ impl Prepared {
             return Ok(());
         }
         let plan = Self { source: None, ..self.clone() }.plan()?;
-        let endpoints = plan.endpoints.clone();
+        let members = plan.members.clone();
         pool::check(plan).map_err(|error| redis::explain_silence(error, &self.options.servers))?;
-        endpoints.iter().find_map(|it| it.transport.write_refusal()).map_or(Ok(()), Err)
+        members.iter().find_map(|it| it.endpoint.transport.write_refusal()).map_or(Ok(()), Err)
     }
 
     /// The disk tier keeps one copy, since the program cannot outlive its own machine.

@@ -20,7 +20,7 @@ const PROBE_LIMIT: Duration = Duration::from_millis(500);
 /// another kind of server.
 pub fn warnings(url: &str) -> Vec<Error> {
     let Ok(Url::Redis(host, url)) = Url::parse(url) else { return Vec::new() };
-    let timing = Timing { deadline: Options::default().deadline };
+    let timing = Timing { deadline: Options::default().deadline, lag: Duration::ZERO };
     let seeds = Seed::all(&host, &url).unwrap_or_default();
     let nodes = seeds.iter().flat_map(|seed| seed.transports(0, timing));
     nodes.flat_map(|node| warnings_of(&node)).collect()

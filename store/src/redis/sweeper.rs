@@ -49,7 +49,7 @@ impl Sweeper {
         Ok((!seeds.is_empty() && margin_ms > 0).then(|| Self {
             seeds,
             run: run_of(std::process::id()),
-            timing: Timing { deadline: options.deadline },
+            timing: Timing { deadline: options.deadline, lag: Duration::ZERO },
             margin_ms: margin_ms.to_string(),
         }))
     }
