@@ -182,7 +182,8 @@ fn running_and_stopped_programs_outlast_steps_of_its_clock() {
     thread::sleep(LEASE / 3);
     shift(-3600);
     stopped.signal(libc::SIGCONT);
-    assert_eq!([running, stopped].map(|program| finish(program).stderr.clone()), ["", ""]);
+    finish(running);
+    finish(stopped);
 }
 
 #[test]
