@@ -90,7 +90,7 @@ pub(super) fn prepare_fork(parent: &Pool) -> Result<Box<dyn Heir>> {
 }
 
 pub(super) fn prepare_share(parent: &Pool) -> Result<Box<dyn Heir>> {
-    let has_state = |server: &Server| server.endpoint().transport.for_child().is_some();
+    let has_state = |server: &Server| !server.endpoint().transport.share();
     if parent.source.is_some() || parent.servers.iter().any(has_state) {
         return Err(cannot_share("is not a fixed list of memory servers"));
     }
