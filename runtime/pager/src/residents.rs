@@ -7,9 +7,8 @@ use crate::account::Credit;
 use crate::locks::TimedMutex;
 use farmem_pages::regions::{Exit, Regions};
 use farmem_pages::{Page, PageTable, fit};
-use farmem_policy::eviction::{Candidate, EvictionClock, Refaults, Shard, Summary, Totals, Victim};
+use farmem_policy::eviction::{EvictionClock, Refaults, Shard, Summary, Totals, Victim};
 use farmem_settings::Settings;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -22,14 +21,13 @@ struct Cell {
 
 impl Cell {
     fn publish(&self, it: Summary) {
-        let packed = |it: Candidate| usize::from(it.due_at) << 32 | it.weight.to_bits() as usize;
-        let next = it.next.map_or(usize::MAX, packed);
+        let oldest_at = it.oldest_at.map_or(usize::MAX, usize::from);
         let figures = [
             it.evictable_pages,
             it.held_pages,
             it.unhinted_pages,
             it.metadata_bytes,
-            next,
+            oldest_at,
             it.shared_pages,
             it.duplicate_pages,
         ];
@@ -42,18 +40,17 @@ impl Cell {
             held_pages,
             unhinted_pages,
             metadata_bytes,
-            next,
+            oldest_at,
             shared_pages,
             duplicate_pages,
         ] = self.summary.each_ref().map(|cell| cell.load(Relaxed));
-        let weight = f32::from_bits(fit(next & 0xffff_ffff));
-        let next = (next >> 32).try_into().ok().map(|due_at| Candidate { due_at, weight });
+        let oldest_at = oldest_at.try_into().ok();
         Summary {
             evictable_pages,
             held_pages,
             unhinted_pages,
             metadata_bytes,
-            next,
+            oldest_at,
             shared_pages,
             duplicate_pages,
         }
@@ -72,10 +69,8 @@ pub struct Residents {
 
 impl Residents {
     pub fn new(table: &'static PageTable, settings: &Settings, shards: usize) -> Self {
-        let rates = Arc::default();
-        let shard = |number| {
-            Shard::new(table, fit(number), settings.policy, settings.lru_lists, Arc::clone(&rates))
-        };
+        let first = Shard::new(table, 0, settings.policy, settings.lru_lists);
+        let shard = |number| first.sibling(fit(number));
         let cell =
             |number| Cell { shard: TimedMutex::new(shard(number)), summary: Default::default() };
         let (clock, resident_pages, unhinted_pages, shared_pages) = Default::default();
@@ -241,12 +236,11 @@ impl Picker<'_> {
         let residents = self.residents;
         for turns_left in (0..2 * residents.cells.len()).rev() {
             let clock = residents.clock.now();
-            let urgency = |(number, it): &(u16, Summary)| it.urgency(clock, *number == self.own);
             let most_urgent = |but: Option<u16>| {
                 let shards = residents.shards().zip(residents.cells.iter().map(Cell::summary));
                 shards
                     .filter(|&(number, summary)| summary.evictable_pages > 0 && Some(number) != but)
-                    .max_by(|a, b| urgency(a).total_cmp(&urgency(b)))
+                    .max_by_key(|(number, summary)| summary.urgency(clock, *number == self.own))
             };
             let Some((number, _)) = most_urgent(None).filter(|_| self.room() > 0) else { return };
             let rival =

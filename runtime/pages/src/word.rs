@@ -35,7 +35,7 @@ const MARKER: u64 = PROTECTED;
 const WORKER_SHIFT: u32 = 6;
 /// How many workers a claim can tell apart.
 pub const MAX_WORKERS: u16 = 1 << 10;
-/// A claim's read, the age of a far page, or a resident page's shard.
+/// A claim's read, the stamp of a far page, a resident page's shard, or a busy one's note.
 const DETAIL_SHIFT: u32 = 16;
 /// A slot, or a resident page's node.
 const PLACE_SHIFT: u32 = 32;
@@ -207,6 +207,19 @@ impl PageWord {
     #[inline]
     pub fn mark_foreign(&self) {
         self.advance(|state| (state == State::Untouched).then_some((State::Foreign, ())));
+    }
+
+    /// Keeps a note in a `Busy` word, for the caller that owns it.
+    #[inline]
+    pub fn set_note(&self, note: u16) {
+        debug_assert_eq!(self.state(), State::Busy, "only its owner writes to a busy page");
+        self.0.store(BUSY | u64::from(note) << DETAIL_SHIFT, Ordering::Relaxed);
+    }
+
+    /// The note in a `Busy` word that the caller owns.
+    #[inline]
+    pub fn note(&self) -> u16 {
+        (self.0.load(Ordering::Relaxed) >> DETAIL_SHIFT & 0xffff) as u16
     }
 
     /// `Busy` to `state`: the owner is done. If `accessed`, hints on a resident page are hits.

@@ -111,6 +111,8 @@ pub(crate) mod costs {
 pub(crate) mod eviction {
     /// Ticks of the eviction clock while as many pages leave as are resident.
     pub const TICKS_A_BUDGET: u16 = 64;
+    /// A page that is back within this many ticks is hot, whatever its past.
+    pub const HOT_TICKS: u16 = 4;
     /// A page that stays away for this many ticks has no heat.
     pub const COLD_TICKS: u16 = 4 * TICKS_A_BUDGET;
     /// A class is judged by the share of its victims that are back within this many.
@@ -131,8 +133,7 @@ pub(crate) mod eviction {
     pub const COLD_GRACE_TICKS: u16 = TICKS_A_BUDGET / 10;
     /// From the class of new pages up it has this long, since a stream reads far ahead of its use.
     pub const WARM_GRACE_TICKS: u16 = TICKS_A_BUDGET * 5 / 16;
-    /// One in so many pages that would have stayed in twice the budget gains a class by lot. A loop over
-    /// a little more than the budget misses on every page if all leave in order, but not if some stay.
+    /// One in so many pages that would have stayed in twice the budget gains a class by lot.
     pub const LUCK_ODDS: usize = 4;
     /// A worker evicts from another shard only if that one's pages are this much older.
     pub const SHARD_SLACK_TICKS: u16 = 4;

@@ -92,8 +92,6 @@ pub struct Result {
     pub pages: u16,
     /// The time that it spent interpreting.
     pub spent_ns: i64,
-    /// Whether the CPU would have waited for a read meanwhile, which hides some of that time.
-    pub was_stalled: bool,
     /// Whether it computed with a vector register that it had not been given.
     pub lacked_vectors: bool,
 }
@@ -211,8 +209,9 @@ impl Sites {
         allowance: &mut Allowance,
         result: Result,
     ) {
-        let Result { pages, spent_ns, was_stalled, lacked_vectors } = result;
-        let hidden_ns = if was_stalled { spent_ns.min(prices.latency_ns * 3 / 4) } else { 0 };
+        let Result { pages, spent_ns, lacked_vectors } = result;
+        let hidden_ns =
+            if allowance.is_cpu_idle { spent_ns.min(prices.latency_ns * 3 / 4) } else { 0 };
         allowance.ran(spent_ns - hidden_ns, prices);
         self.with(address, |site| {
             // A site that finds little tries the other kind of registers.
@@ -274,6 +273,7 @@ pub struct Allowance {
     /// The time in runs since the last holdout, and the misses that are left of this one.
     run_ns: i64,
     holdout_misses: u16,
+    is_cpu_idle: bool,
 }
 
 impl Allowance {
@@ -290,6 +290,11 @@ impl Allowance {
         if self.run_ns > HOLDOUT_SHARE * i64::from(HOLDOUT_MISSES) * prices.stall_ns() {
             (self.run_ns, self.holdout_misses) = (0, HOLDOUT_MISSES);
         }
+    }
+
+    /// Notes whether the CPU would only wait for a read during the next run, which hides some of its time.
+    pub fn set_cpu_idle(&mut self, is_idle: bool) {
+        self.is_cpu_idle = is_idle;
     }
 
     /// Whether the thread's misses are left to read-ahead just now.
@@ -362,7 +367,7 @@ mod tests {
                 &plan,
                 prices,
                 &mut allowance,
-                Result { pages, spent_ns, was_stalled: false, lacked_vectors: false },
+                Result { pages, spent_ns, lacked_vectors: false },
             );
             totals.fetched += u32::from(pages);
             totals.ns += spent_ns + PAGE_NS * i64::from(pages);

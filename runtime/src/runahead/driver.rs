@@ -85,7 +85,7 @@ impl Driver {
                 }
             }
             (!thread.allowance.is_held_out()).then_some(())?;
-            let was_stalled = marker.is_none() && earlier >= SOLO_MISSES;
+            thread.allowance.set_cpu_idle(marker.is_none() && earlier >= SOLO_MISSES);
             let tools = tools.get_or_insert_with(|| Tools::open(shared)).as_mut()?;
             let mut attempt = Attempt { shared, tools, thread, pager, address, prices };
             let start = match (marker, miss.hinted) {
@@ -94,7 +94,7 @@ impl Driver {
                 (None, Some((site, registers))) => (site, attempt.plan(site)?, registers()),
                 (Some(_), Some(_)) => return None,
             };
-            attempt.run(start, was_stalled)
+            attempt.run(start)
         });
     }
 }
@@ -195,7 +195,7 @@ impl Attempt<'_> {
         outcome
     }
 
-    fn run(self, (site, plan, registers): Start, was_stalled: bool) -> Option<()> {
+    fn run(self, (site, plan, registers): Start) -> Option<()> {
         let Self { shared, tools, thread, pager, address, prices } = self;
         tools.refresh()?;
         thread.pointer =
@@ -209,8 +209,7 @@ impl Attempt<'_> {
         let outcome = interpreter.run(&registers, &mut search, MOST_STEPS);
         let (pages, spent_ns) = search.finish();
         thread.plain_misses = if pages > 0 { 0 } else { thread.plain_misses };
-        let result =
-            RunResult { pages, spent_ns, was_stalled, lacked_vectors: outcome.lacked_vectors };
+        let result = RunResult { pages, spent_ns, lacked_vectors: outcome.lacked_vectors };
         shared.sites.ran(site, &plan, prices, &mut thread.allowance, result);
         shared.count(result, outcome.steps);
         Some(())

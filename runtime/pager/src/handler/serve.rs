@@ -8,7 +8,7 @@ use crate::observer::{Cause, Trapped};
 use crate::worker::{FetchRequest, Urgency};
 use farmem_pages::{Claim, Page, Run, State};
 use farmem_policy::eviction::Heat;
-use farmem_policy::readahead::{Memory, Miss, StreamId, Window};
+use farmem_policy::readahead::{Memory, Miss, StreamId, ThreadHistory, Window};
 use farmem_policy::tuning::faults::{
     CACHED_WINDOW_PAGES, FIRST_TOUCH_BLOCK_PAGES, ROUND_FAULTS, STEAL_AFTER,
 };
@@ -77,13 +77,18 @@ impl FaultHandler {
         self.worker.batch_pages().min(cap).min(share)
     }
 
-    fn plan_read_ahead(&mut self, scope: Scope<'_>, fault: Fault, untouched: bool) {
+    /// Says whether patterns have explained most of the thread's recent faults.
+    fn plan_read_ahead(&mut self, scope: Scope<'_>, fault: Fault, untouched: bool) -> bool {
         let peek = |address, words: &mut [usize]| scope.kernel.peek(address, words);
         let memory = Memory { table: self.worker.table(), regions: scope.regions, peek: &peek };
-        let miss = Miss { address: fault.address, untouched, most_pages: self.most_window_pages() };
-        self.threads.with_history(fault.thread, |history| {
-            self.read_ahead.plan(history, memory, miss, &mut self.plan)
-        });
+        let resident_pages = self.worker.pager().ledger.residents.totals().resident_pages;
+        let most_pages = self.most_window_pages();
+        let miss = Miss { address: fault.address, untouched, most_pages, resident_pages };
+        let plan = |history: &mut ThreadHistory| {
+            self.read_ahead.plan(history, memory, miss, &mut self.plan);
+            history.follows_pattern()
+        };
+        self.threads.with_history(fault.thread, plan).unwrap_or(false)
     }
 
     fn miss(&mut self, scope: Scope<'_>, trap: &mut Trap, untouched: bool) -> bool {
@@ -99,15 +104,15 @@ impl FaultHandler {
         let guesses = trap.advice == Advice::Usual;
         let reads_ahead = guesses && pager.config.settings.readahead;
         self.plan.reset(Window::single(page));
-        if !trap.noted && (reads_ahead || guesses && untouched) {
-            self.plan_read_ahead(scope, trap.fault, untouched);
-        }
+        let plans = !trap.noted && (reads_ahead || guesses && untouched);
+        let follows_pattern = plans && self.plan_read_ahead(scope, trap.fault, untouched);
         if self.note(scope, trap, untouched.then_some(Cause::FirstTouch), self.plan.window) {
             pager.count(
                 if untouched { Counter::FaultsFirstTouch } else { Counter::FaultsBlocking },
                 1,
             );
-            if guesses && !untouched && self.plan.is_irregular {
+            let is_explained = follows_pattern || self.plan.streamed || self.plan.runs.len() > 1;
+            if guesses && !untouched && !is_explained {
                 self.unexplained.push((trap.fault, false));
             }
         }

@@ -101,15 +101,15 @@ impl Worker {
         pager.free_slots(
             run.pages().zip(slots).filter(|&(page, _)| is_dirty(page)).map(|(_, &slot)| slot),
         );
-        let returned = Return { run, left_at: read.left_at };
+        let returned = Return { run, left_at: read.left_at, guessed: request.needed.is_empty() };
         // A marker is read alone, but goes the way of its stream.
         let asked = Admission { passing: read.claim.marker, ..request.admission() };
         let Installs { contents, passing, .. } = &mut self.installs;
         pager.ledger.residents.with(self.shard, &mut self.credit, |shard| {
-            let admission = shard.judge(returned, asked);
+            let (admission, heat) = shard.weigh(returned, asked);
             run.pages()
                 .zip(contents.drain(..))
-                .for_each(|(page, it)| shard.admit(page, it, admission));
+                .for_each(|(page, it)| shard.admit_with_heat(page, it, admission, heat));
             *passing = admission.passing;
         });
     }

@@ -12,7 +12,7 @@ use crate::slots::Lease;
 use farmem_pages::contents::is_zero;
 use farmem_pages::{Page, Run, State, fit};
 use farmem_policy::costs::tells_of_writes;
-use farmem_policy::eviction::{Admission, Contents, Victim};
+use farmem_policy::eviction::{Admission, Contents, Heat, Victim};
 use farmem_policy::tuning::budget::SPARE_BATCHES;
 use farmem_settings::stats::Counter;
 use farmem_store::{Op, Request, Slot};
@@ -189,7 +189,7 @@ impl Worker {
         let clock = ledger.residents.note_evicted(evicted);
         let mut slots = 0..0;
         for (at, (victim, &fate)) in batch.victims.iter().zip(&batch.fates).enumerate() {
-            let left_at = victim.heat.stamp(clock);
+            let left_at = Heat::of_victim(ledger.table, victim.page).stamp(clock);
             let state = match fate {
                 Fate::Stays => {
                     ledger.residents.with(self.shard, &mut self.credit, |shard| {

@@ -8,7 +8,7 @@
 //! always look unused, and cost a trap to get back. So they stay as long as they are few.
 
 use super::Totals;
-use super::heat::{CLASSES, Heat};
+use super::heat::{CLASSES, Heat, MAX_WEIGHT};
 use super::lists::{Lists, PASSING, POLICY_LISTS};
 use crate::tuning::eviction::*;
 use farmem_pages::PageTable;
@@ -21,24 +21,35 @@ pub struct Admission {
     pub priority: u8,
     /// Whether a hint brought it.
     pub hinted: bool,
-    /// What its absences say of its use.
-    pub heat: Heat,
+    /// Whether it came back at once, and so has at least the heat of the hotter classes.
+    pub hot: bool,
+    /// The classes that it has won by lot. A loop over a little more than the budget misses on every
+    /// page if pages leave in order, but not if some stay.
+    pub luck: u8,
     /// Whether a long scan brought it.
     pub passing: bool,
+}
+
+impl Admission {
+    /// The heat of a page that had `heat` by its absences alone.
+    pub(super) fn raise(self, heat: Heat) -> Heat {
+        let heat = if self.hot { heat.max(Heat::default().warmed()) } else { heat };
+        (0..self.luck).fold(heat, |heat, _| heat.warmed())
+    }
 }
 
 /// The oldest page of a list, as a candidate for eviction.
 #[derive(Clone, Copy, Debug)]
 pub struct Candidate {
     /// The eviction clock at which its grace ends.
-    pub due_at: u16,
+    due_at: u16,
     /// By how much its time since then is divided.
-    pub weight: f32,
+    weight: f32,
 }
 
 impl Candidate {
     /// Of two candidates, the one with the higher figure leaves first.
-    pub fn urgency(self, clock: u16) -> f32 {
+    fn urgency(self, clock: u16) -> f32 {
         let overdue = f32::from(clock.wrapping_sub(self.due_at).wrapping_add(WARM_GRACE_TICKS))
             - f32::from(WARM_GRACE_TICKS);
         if overdue > 0.0 { overdue / self.weight } else { overdue }
@@ -79,12 +90,12 @@ impl Chooser {
     }
 
     /// The list that a page joins.
-    pub fn place(&self, admission: Admission) -> u8 {
+    pub fn place(&self, admission: Admission, heat: Heat) -> u8 {
         match self.policy {
             Policy::Fifo => 0,
             _ if admission.passing => PASSING,
-            Policy::SecondChance => admission.heat.class(),
-            Policy::Lru => (admission.heat.cooled().and_then(Heat::cooled).is_some()).into(),
+            Policy::SecondChance => heat.class(),
+            Policy::Lru => admission.hot.into(),
             Policy::Priority => admission.priority.min(POLICY_LISTS - 1),
         }
     }
@@ -110,6 +121,19 @@ impl Chooser {
         let best = classes.rev().filter_map(|list| self.candidate(lists, list));
         best.max_by(|a, b| urgency(a).total_cmp(&urgency(b)))
             .or_else(|| self.candidate(lists, lists.lowest()?))
+    }
+
+    /// The age by which shards compare their candidates. Where classes have weights, it is on a scale
+    /// on which twice the urgency adds the slack between shards.
+    pub fn age_of(&self, candidate: Candidate, clock: u16) -> u16 {
+        let urgency = candidate.urgency(clock);
+        if self.policy != Policy::SecondChance || urgency <= 0.0 {
+            return clock.wrapping_sub(candidate.due_at).wrapping_add(WARM_GRACE_TICKS);
+        }
+        // The exponent of a float, and the first bits after it, are near enough its logarithm.
+        let logarithm = (urgency * MAX_WEIGHT).to_bits().saturating_sub(1_f32.to_bits());
+        WARM_GRACE_TICKS
+            + farmem_pages::fit::<u16, _>(logarithm / ((1 << 23) / u32::from(SHARD_SLACK_TICKS)))
     }
 
     /// About the same as `next`, and cheaper.
@@ -141,17 +165,18 @@ impl Chooser {
         }
     }
 
-    /// The next page to evict, unless it is clearly less urgent than `rival`. It stays on its list.
-    pub fn choose(&mut self, lists: &mut Lists, totals: Totals, rival: f32) -> Option<u32> {
+    /// The next page to evict, unless its [age](Self::age_of) is under `least_ticks` and it is not
+    /// urgent. It stays on its list.
+    pub fn choose(&mut self, lists: &mut Lists, totals: Totals, least_ticks: u16) -> Option<u32> {
         self.reprieves = (self.reprieves + REPRIEVES_A_VICTIM)
             .min(lists.evictable())
             .min(totals.resident_pages / 4);
         loop {
-            let is_due = |(list, it): (u8, Candidate)| {
-                (it.urgency(totals.clock.wrapping_add(SHARD_SLACK_TICKS)) >= rival).then_some(list)
-            };
             let urgent = self.next_urgent_list(lists, totals).or_else(|| self.sample(lists));
-            let list = urgent.or_else(|| self.go_on(lists).and_then(is_due))?;
+            let list = urgent.or_else(|| {
+                let (list, next) = self.go_on(lists)?;
+                (self.age_of(next, totals.clock) >= least_ticks).then_some(list)
+            })?;
             let id = lists.oldest(list)?;
             if self.reprieves == 0
                 || !self.watches(list)

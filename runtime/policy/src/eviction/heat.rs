@@ -6,11 +6,14 @@
 //! longer. That is measured and not assumed, since in a merge or a loop the past says the opposite.
 
 use crate::tuning::eviction::*;
+use farmem_pages::{Page, PageTable};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU16, AtomicU32};
 
 /// The classes, from the coldest.
 pub const CLASSES: usize = 8;
+/// No class has more weight.
+pub const MAX_WEIGHT: f32 = 64.0;
 const HOTTEST: u8 = 15;
 const CLOCK_BITS: u32 = 12;
 const CLOCK_MASK: u16 = (1 << CLOCK_BITS) - 1;
@@ -31,6 +34,11 @@ impl Heat {
         self.0 / 2
     }
 
+    /// Of a page that has been [taken](super::Shard::take) as a victim, and is still `Busy`.
+    pub fn of_victim(table: &PageTable, page: Page) -> Self {
+        Self::of_stamp(table.word(page).note(), 0).0
+    }
+
     /// What a page's word remembers as it leaves: this heat, and the eviction `clock`.
     pub fn stamp(self, clock: u16) -> u16 {
         u16::from(self.0) << CLOCK_BITS | clock & CLOCK_MASK
@@ -48,9 +56,7 @@ impl Heat {
         // In quarters: half of the way up, since one quick return is seldom chance, or a quarter down.
         let (old, shown) = (usize::from(self.0), shown as usize);
         let quarters = if shown > old { 2 * old + 2 * shown } else { 3 * old + shown };
-        let is_lucky = away < TICKS_A_BUDGET && (lot / 4).is_multiple_of(LUCK_ODDS);
-        let heat = Self(farmem_pages::fit((quarters + lot % 4) / 4));
-        if is_lucky { heat.warmed() } else { heat }
+        Self(farmem_pages::fit((quarters + lot % 4) / 4))
     }
 
     /// One class hotter.
@@ -67,7 +73,7 @@ impl Heat {
 /// How many of each class's victims have lately come back soon. All shards share it, and an update
 /// that is lost does no harm.
 #[derive(Default)]
-pub struct ReturnRates {
+pub(super) struct ReturnRates {
     evicted: [AtomicU32; CLASSES],
     returned: [AtomicU32; CLASSES],
     faded_at: AtomicU16,
@@ -99,7 +105,7 @@ impl ReturnRates {
             let share = (returned / (self.evicted[class].load(Relaxed) as f32 + 2.0)).min(0.97);
             // Near enough the rate of use that would bring that share back.
             let rate = share / (1.0 - share / 1.5);
-            rate.max(MIN_RETURN_RATE).powi(WEIGHT_POWER)
+            rate.max(MIN_RETURN_RATE).powi(WEIGHT_POWER).min(MAX_WEIGHT)
         })
     }
 }

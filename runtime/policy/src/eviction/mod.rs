@@ -11,16 +11,17 @@ mod refaults;
 mod scan;
 mod sharing;
 
-pub use chooser::{Admission, Candidate};
-pub use heat::{Heat, ReturnRates};
+pub use chooser::Admission;
+pub use heat::Heat;
 pub use lists::Contents;
 pub use refaults::Refaults;
 
 use crate::tuning::eviction::*;
-use chooser::Chooser;
+use chooser::{Candidate, Chooser};
 use farmem_pages::regions::{Exit, Regions};
 use farmem_pages::{NodeId, Page, PageTable, Run, Slot, State, fit};
 use farmem_settings::Policy;
+use heat::ReturnRates;
 use lists::{HELD, Lists, PASSING, SHARED};
 use scan::ScanDetector;
 use std::sync::Arc;
@@ -73,15 +74,19 @@ pub struct Summary {
     pub unhinted_pages: usize,
     /// The memory that it takes.
     pub metadata_bytes: usize,
-    /// Its next victim, or `None` if that one goes first whatever its age.
-    pub next: Option<Candidate>,
+    /// When its next victim joined its list, moved forward if that page is hot. `None` if it goes first
+    /// whatever its age.
+    pub oldest_at: Option<u16>,
 }
 
 impl Summary {
+    fn age(&self, clock: u16) -> u16 {
+        self.oldest_at.map_or(u16::MAX, |joined| clock.wrapping_sub(joined))
+    }
+
     /// Of the shards that have a page to give, the one with the highest figure gives it.
-    pub fn urgency(&self, clock: u16, is_own: bool) -> f32 {
-        let clock = clock.wrapping_add(if is_own { SHARD_SLACK_TICKS } else { 0 });
-        self.next.map_or(f32::MAX, |next| next.urgency(clock))
+    pub fn urgency(&self, clock: u16, is_own: bool) -> u32 {
+        u32::from(self.age(clock)) + if is_own { SHARD_SLACK_TICKS.into() } else { 0 }
     }
 }
 
@@ -96,8 +101,6 @@ pub struct Victim {
     pub movable: bool,
     /// Whether writes to it trap, which says nothing of its contents.
     pub protected: bool,
-    /// What it takes to far memory.
-    pub heat: Heat,
 }
 
 /// Pages that come back from far memory together.
@@ -107,6 +110,8 @@ pub struct Return {
     pub run: Run,
     /// The [stamp](Heat::stamp) that the first of them left with.
     pub left_at: u16,
+    /// Whether none of them is known to be needed.
+    pub guessed: bool,
 }
 
 /// One part of the resident set.
@@ -125,16 +130,33 @@ pub struct Shard {
 
 impl Shard {
     /// An empty shard, which page words name by `number`.
-    pub fn new(
+    pub fn new(table: &'static PageTable, number: u16, policy: Policy, lru_lists: u8) -> Self {
+        Self::empty(table, number, Chooser::new(table, policy, lru_lists), Arc::default())
+    }
+
+    /// Another empty shard of the same resident set. They learn together how pages return.
+    pub fn sibling(&self, number: u16) -> Self {
+        Self::empty(self.table, number, self.chooser, Arc::clone(&self.rates))
+    }
+
+    fn empty(
         table: &'static PageTable,
         number: u16,
-        policy: Policy,
-        lru_lists: u8,
+        chooser: Chooser,
         rates: Arc<ReturnRates>,
     ) -> Self {
-        let (chooser, lists) = (Chooser::new(table, policy, lru_lists), Lists::new());
         let (scan, totals, refaults) = Default::default();
-        Self { table, number, lists, chooser, scan, totals, refaults, rates, next: None }
+        Self {
+            table,
+            number,
+            lists: Lists::new(),
+            chooser,
+            scan,
+            totals,
+            refaults,
+            rates,
+            next: None,
+        }
     }
 
     /// Brings it up to date with the other shards.
@@ -152,6 +174,8 @@ impl Shard {
 
     /// What others may know of it.
     pub fn summary(&self) -> Summary {
+        let next = self.next.or_else(|| self.find_next()).filter(|_| !self.is_urgent());
+        let clock = self.totals.clock;
         Summary {
             evictable_pages: self.lists.evictable(),
             held_pages: self.lists.len_of(HELD),
@@ -159,7 +183,7 @@ impl Shard {
             duplicate_pages: self.lists.duplicates,
             unhinted_pages: self.lists.unhinted(),
             metadata_bytes: self.lists.metadata_bytes(),
-            next: self.next.or_else(|| self.find_next()).filter(|_| !self.is_urgent()),
+            oldest_at: next.map(|next| clock.wrapping_sub(self.chooser.age_of(next, clock))),
         }
     }
 
@@ -174,7 +198,16 @@ impl Shard {
     }
 
     /// Adds what their absence says of some pages to what their reader `asked` for.
-    pub fn judge(&mut self, Return { run, left_at }: Return, asked: Admission) -> Admission {
+    pub fn judge(&mut self, returned: Return, asked: Admission) -> Admission {
+        self.weigh(returned, asked).0
+    }
+
+    /// The same, and their heat.
+    pub fn weigh(
+        &mut self,
+        Return { run, left_at, guessed }: Return,
+        asked: Admission,
+    ) -> (Admission, Heat) {
         let Totals { resident_pages, clock, .. } = self.totals;
         let (heat, away) = Heat::of_stamp(left_at, clock);
         self.rates.note_return(heat, away, run.len());
@@ -183,18 +216,34 @@ impl Shard {
             run.len(),
         );
         let streamed = self.scan.note(run, away < TICKS_A_BUDGET, resident_pages);
-        let heat = heat.after(away, (run.first + usize::from(clock)).hash(1));
-        Admission {
-            heat: if run.len() > MAX_OBJECT_PAGES { heat.max(Heat::default()) } else { heat },
+        let (lot, is_object) =
+            ((run.first + usize::from(clock)).hash(1), run.len() <= MAX_OBJECT_PAGES);
+        let heat = heat.after(away, lot);
+        let admission = Admission {
+            hot: away < HOT_TICKS && is_object && !guessed,
+            luck: (away < TICKS_A_BUDGET && (lot / 4).is_multiple_of(LUCK_ODDS)).into(),
             passing: (streamed || asked.passing) && self.is_scanning(),
             ..asked
-        }
+        };
+        (admission, if is_object { heat } else { heat.max(Heat::default()) })
     }
 
     /// Makes a mapped page `Resident`. The caller holds it `Busy`.
     pub fn admit(&mut self, page: Page, contents: Contents, admission: Admission) {
-        let list = self.chooser.place(admission);
-        let index = self.lists.insert(page, contents, list, admission.heat);
+        self.admit_with_heat(page, contents, admission, Heat::default());
+    }
+
+    /// The same, for a page that has been [weighed](Self::weigh).
+    pub fn admit_with_heat(
+        &mut self,
+        page: Page,
+        contents: Contents,
+        admission: Admission,
+        heat: Heat,
+    ) {
+        let heat = admission.raise(heat);
+        let list = self.chooser.place(admission, heat);
+        let index = self.lists.insert(page, contents, list, heat);
         self.lists.set_unhinted(index, !admission.hinted);
         let (node, protected) =
             (NodeId { shard: self.number, index }, matches!(contents, Contents::Protected(_)));
@@ -223,11 +272,12 @@ impl Shard {
             self.send_home(id);
         }
         let (mut exits, before) = (regions.exits(), victims.len());
-        let rival = rival.map_or(f32::MIN, |rival| rival.urgency(self.totals.clock, false));
+        let rivals_ticks = rival.map_or(0, |rival| rival.age(self.totals.clock));
+        let least_ticks = rivals_ticks.saturating_sub(SHARD_SLACK_TICKS);
         let (mut patience, mut evicted) = (count, [0; heat::CLASSES]);
         self.chooser.weights = self.rates.weights();
         while victims.len() < count && patience > 0 {
-            let Some(id) = self.chooser.choose(&mut self.lists, self.totals, rival) else {
+            let Some(id) = self.chooser.choose(&mut self.lists, self.totals, least_ticks) else {
                 break;
             };
             let (page, list) = (self.lists.page_of(id), self.lists.list_of(id));
@@ -257,8 +307,9 @@ impl Shard {
     /// Makes a victim of the page at `index`, which the caller holds `Busy`.
     pub fn take(&mut self, index: u32, exit: Exit, protected: bool) -> Victim {
         let (page, heat) = (self.lists.page_of(index), self.lists.heat_of(index));
+        self.table.word(page).set_note(heat.stamp(0));
         let contents = self.lists.remove(index);
-        Victim { page, contents, movable: exit == Exit::Move, protected, heat }
+        Victim { page, contents, movable: exit == Exit::Move, protected }
     }
 
     /// Takes a page off the lists. The caller holds it `Busy`, or holds the write lock.

@@ -31,19 +31,11 @@ pub struct Plan {
     pub ahead: Option<(Window, StreamId)>,
     /// Whether a stream led to the fault.
     pub streamed: bool,
-    /// Whether no pattern explains it, nor most of the thread's other recent faults.
-    pub is_irregular: bool,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        Self {
-            runs: Vec::new(),
-            window: Window::single(Page(0)),
-            ahead: None,
-            streamed: false,
-            is_irregular: true,
-        }
+        Self { runs: Vec::new(), window: Window::single(Page(0)), ahead: None, streamed: false }
     }
 }
 
@@ -53,7 +45,6 @@ impl Plan {
         self.runs.clear();
         self.runs.extend(window.runs());
         (self.window, self.ahead, self.streamed) = (window, None, false);
-        self.is_irregular = true;
     }
 
     /// Whether it reads only the faulting page.
@@ -93,6 +84,11 @@ impl ThreadHistory {
         }
     }
 
+    /// Whether columns or arrays of addresses have explained most of its recent faults.
+    pub fn follows_pattern(&self) -> bool {
+        self.pattern_credit > 0
+    }
+
     /// If `page` is the marker of a stream, gives the window to read next.
     pub fn on_marker(&mut self, page: Page, most_pages: usize) -> Option<(Window, StreamId)> {
         self.streams.on_marker(page, most_pages)
@@ -105,7 +101,7 @@ impl ThreadHistory {
 
     /// Continues a stream, or else a column, or else starts a stream.
     fn evenly_spaced(&mut self, table: &PageTable, miss: Miss, plan: &mut Plan) {
-        let Miss { address, untouched, most_pages } = miss;
+        let Miss { address, untouched, most_pages, .. } = miss;
         let page = Page::of(address);
         let continued = self.streams.continue_at(page);
         let rows = self.columns.as_mut().and_then(|columns| {
@@ -135,6 +131,8 @@ pub struct Miss {
     pub untouched: bool,
     /// The widest window.
     pub most_pages: usize,
+    /// How many pages are resident. No pattern depends on it.
+    pub resident_pages: usize,
 }
 
 /// The patterns in how a program lays out its data, which all of its threads share.
@@ -169,7 +167,6 @@ impl ReadAhead {
             let credit = history.pattern_credit + plan.runs.len() - 1;
             history.pattern_credit = credit.saturating_sub(PAGES_A_FAULT).min(MAX_PATTERN_CREDIT);
         }
-        plan.is_irregular = !plan.streamed && plan.runs.len() == 1 && history.pattern_credit == 0;
     }
 
     fn find_pattern(
