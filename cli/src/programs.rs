@@ -7,7 +7,7 @@ use farmem_job::{Job, Source};
 use farmem_launch::{Error, library};
 use farmem_settings::status::{MEMFD_NAME, STATUS_BYTES, Status, THREAD_NAME};
 use farmem_settings::{Limit, NO_BUDGET_BYTES, size, var};
-use farmem_store::membership::RESOLVER_NAME;
+use farmem_store::operate::RESOLVER_NAME;
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};

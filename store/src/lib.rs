@@ -8,6 +8,7 @@ mod error;
 mod file;
 mod interface;
 mod link;
+mod listed;
 mod names;
 mod options;
 mod pool;
@@ -32,6 +33,8 @@ pub mod key;
 pub mod mapping;
 #[doc(hidden)]
 pub mod membership;
+#[doc(hidden)]
+pub mod operate;
 #[cfg(feature = "rdma")]
 #[doc(hidden)]
 pub mod rdma;

@@ -2,7 +2,7 @@
 //!
 //! `getaddrinfo` takes locks of libc's, which a thread of the program may hold while it waits for a
 //! page. So a process that may page never calls it once it has been [`restrict`]ed. It reads the
-//! answers that the job's [resolver](crate::membership::Resolver), another process, keeps fresh.
+//! answers that the job's [resolver](crate::operate::Resolver), another process, keeps fresh.
 
 #![forbid(unsafe_code)]
 

@@ -2,6 +2,7 @@
 
 use crate::file::{Reserve, directory};
 use crate::key::Key;
+use crate::listed::{self, JobList};
 use crate::pool::{
     self, MAX_REPLICAS, MAX_SERVERS, Origin, Plan, Protection, RealWorld, Source, Timing,
 };
@@ -94,7 +95,7 @@ impl Options {
             let _ = (host::machine(), host::process_id());
             redis::read_environment();
         }
-        let source = followed.map(|membership| Source { membership, key, may_expose: true });
+        let source = followed.map(|membership| JobList { membership, key, may_expose: true });
         let lag = milliseconds("FARMEM_LAG_MS")?.unwrap_or(DEFAULT_LAG);
         Ok(Prepared {
             lag,
@@ -143,7 +144,7 @@ pub(crate) fn switch(text: &str) -> Option<bool> {
 pub struct Prepared {
     sites: Vec<Site>,
     /// The job's list, which replaces `sites` in a new store.
-    source: Option<Source>,
+    source: Option<JobList>,
     options: Options,
     lag: Duration,
     tiers: Option<Tiers>,
@@ -207,19 +208,20 @@ impl Prepared {
         let (replicas, timing) = (replicas as usize, Timing { deadline, lag: self.lag });
         let list = self.source.as_ref().map(|source| source.membership.list());
         let sites = match self.source.as_ref().zip(list.as_ref()) {
-            Some((source, list)) => source.sites(list),
+            Some((source, list)) => source.sites(&list.servers),
             None => self.sites.iter().map(|site| (Origin::default(), site.clone())).collect(),
         };
         let is_exposed = sites.iter().any(|(_, site)| site.is_exposed())
             || list.as_ref().is_some_and(|list| list.may_expose);
         let mut endpoints = Vec::new();
-        let members = sites.iter().flat_map(|site| pool::discover(site, timing, &mut endpoints));
+        let members = sites.iter().flat_map(|site| listed::members(site, timing, &mut endpoints));
         let members: Vec<_> = members.take(MAX_SERVERS).collect();
         if members.len() < replicas && list.is_none() {
             return Err(pool::too_few_servers(replicas, members.len()));
         }
         let may_expose = is_exposed || encrypt.is_some();
-        let source = self.source.clone().map(|source| Source { may_expose, ..source });
+        let source =
+            self.source.clone().map(|list| Arc::new(JobList { may_expose, ..list }) as Source);
         let protection = match (encrypt.unwrap_or(is_exposed), verify) {
             (true, _) => Protection::Encryption,
             (false, true) => Protection::Checksum,

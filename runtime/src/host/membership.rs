@@ -2,7 +2,8 @@
 
 use farmem_settings::var;
 use farmem_store::Options;
-use farmem_store::membership::{self, Membership, Resolver};
+use farmem_store::membership::{self, Membership};
+use farmem_store::operate::Resolver;
 use farmem_sys::{call, int, seccomp};
 use std::os::fd::RawFd;
 

@@ -112,7 +112,7 @@ impl Setup {
             // A descendant that has changed user or root goes uncounted.
             setup.statistics_file = StatsFile::open(path).ok();
         }
-        farmem_store::membership::restrict_name_lookups();
+        farmem_store::operate::restrict_name_lookups();
         Some(setup)
     }
 

@@ -73,7 +73,7 @@ impl ServerList {
     }
 
     /// Whether some URL has this host name in it.
-    pub(super) fn mentions(&self, name: &str) -> bool {
+    pub(crate) fn mentions(&self, name: &str) -> bool {
         self.servers.iter().any(|url| url.to_lowercase().contains(&name.to_lowercase()))
     }
 }

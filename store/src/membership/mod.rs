@@ -1,24 +1,17 @@
 //! A job's servers, as they change while it runs.
 //!
 //! The list is in a memfd that every process of the job inherits and can only read. It is changed
-//! by `farmem servers`, and by the [`Resolver`], which keeps the addresses of its host names fresh.
+//! by `farmem servers`, and by the job's *resolver*, which keeps the addresses of its host names fresh.
 //! Redis names further hosts at run time, so a job with Redis has a second memfd to ask for those.
 
-mod edit;
 mod list;
 mod memfd;
-mod resolver;
 mod shared;
 
-pub use crate::names::restrict as restrict_name_lookups;
-pub use edit::shown;
 pub(crate) use list::Names;
 pub use list::ServerList;
-pub use resolver::{RESOLVER_NAME, Resolver};
 
-use crate::site::Site;
-use crate::url::Url;
-use crate::{Error, ErrorKind, Options, Result, names};
+use crate::{Error, ErrorKind, Result};
 use farmem_sys::descriptors::Sheltered;
 use farmem_sys::{call, int};
 use memfd::Memfd;
@@ -45,23 +38,10 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// Makes the list of a new job. It is open for changes, and [`for_job`](Self::for_job) is not.
-    pub fn create(options: &Options) -> io::Result<Self> {
-        let urls = options.servers.iter().flat_map(|url| Url::parse(url));
-        let sites: Vec<_> = urls.flat_map(|url| Site::find(&url, None)).flatten().collect();
-        let list = ServerList {
-            servers: options.servers.clone(),
-            replicas: options.replicas,
-            key_file: options.key_file.as_deref().map(std::path::absolute).transpose()?,
-            settings: options.fingerprint(),
-            may_expose: options.encrypt.is_some() || sites.iter().any(Site::is_exposed),
-            has_rdma: options.servers.iter().any(|url| edit::is_rdma(url)),
-            names: names::learnt(),
-        };
-        let names_hosts = |site: &Site| !matches!(site, Site::Memory(..) | Site::Directory(..));
-        let questions = sites.iter().any(names_hosts).then(Memfd::create).transpose()?;
+    pub(crate) fn new(list: &ServerList, takes_questions: bool) -> io::Result<Self> {
+        let questions = takes_questions.then(Memfd::create).transpose()?;
         let membership = Self { published: Memfd::create()?, questions };
-        membership.publish(&list).map_err(|error| io::Error::other(error.cause))?;
+        membership.publish(list).map_err(|error| io::Error::other(error.cause))?;
         Ok(membership)
     }
 
@@ -77,12 +57,11 @@ impl Membership {
         numbers.join(",")
     }
 
-    /// The list that was passed down as `variable`, if its job started with these `options`.
-    pub fn inherit(variable: &str, options: &Options) -> Option<Self> {
+    /// The list that was passed down as `variable`.
+    pub(crate) fn passed_as(variable: &str) -> Option<Self> {
         let mut numbers = variable.split(',').flat_map(str::parse);
         let published = Memfd::inherit(numbers.next()?)?;
-        let membership = Self { published, questions: numbers.next().and_then(Memfd::inherit) };
-        Some(membership).filter(|it| it.list().settings == options.fingerprint())
+        Some(Self { published, questions: numbers.next().and_then(Memfd::inherit) })
     }
 
     /// Has this process's stores and look-ups of names follow the list.
@@ -121,20 +100,28 @@ impl Membership {
     }
 
     /// Whether the job has ended. The list is one that is open for changes.
-    pub fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.published.is_unused()
     }
 
-    /// A resolver, if the job has names to look up. The list is one that is open for changes.
-    pub fn into_resolver(self) -> Option<Resolver> {
-        (self.questions.is_some() || !self.list().names.is_empty()).then_some(Resolver(self))
+    pub(crate) fn has_names(&self) -> bool {
+        self.questions.is_some() || !self.list().names.is_empty()
+    }
+
+    /// Says whether no other process is the job's resolver.
+    pub(crate) fn become_resolver(&self) -> bool {
+        self.lock(RESOLVER_LOCK, libc::F_OFD_SETLK, libc::F_WRLCK)
+    }
+
+    pub(crate) fn take_questions(&self) -> impl Iterator<Item = String> {
+        self.questions.iter().flat_map(|questions| questions.take_all())
     }
 
     pub(crate) fn ask_for(&self, name: &str) {
         self.questions.iter().for_each(|questions| questions.ask(name));
     }
 
-    fn change(&self, edit: impl FnOnce(&mut ServerList) -> Result<()>) -> Result<u64> {
+    pub(crate) fn change(&self, edit: impl FnOnce(&mut ServerList) -> Result<()>) -> Result<u64> {
         self.lock(WRITER_LOCK, libc::F_OFD_SETLKW, libc::F_WRLCK);
         let mut list = self.list();
         let generation = edit(&mut list).and_then(|()| self.publish(&list));

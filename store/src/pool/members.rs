@@ -7,17 +7,14 @@
 
 use super::server::{Listing, Server};
 use super::{Endpoint, MAX_SERVERS, Pool, Timing};
-use crate::key::Key;
-use crate::membership::{Membership, ServerList};
-use crate::site::Site;
-use crate::url::Url;
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 /// Why a server is in the pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Origin {
-    url: String,
-    address: Option<SocketAddr>,
+    pub url: String,
+    pub address: Option<SocketAddr>,
 }
 
 /// A server to be.
@@ -28,87 +25,50 @@ pub(crate) struct Member {
 }
 
 /// Where a pool's servers come from.
-#[derive(Clone)]
-pub(crate) struct Source {
-    pub membership: &'static Membership,
-    pub key: Option<Key>,
-    /// Whether pages may leave the machine.
-    pub may_expose: bool,
-}
+pub(crate) type Source = Arc<dyn Listed>;
 
-impl Source {
-    /// What the URLs of `list` stand for now.
-    pub fn sites(&self, list: &ServerList) -> Vec<(Origin, Site)> {
-        let find = |url: &String| {
-            let sites = Url::parse(url).and_then(|url| Site::find(&url, self.key.as_ref()));
-            let origin = |site: &Site| Origin { url: url.clone(), address: site.address() };
-            sites.into_iter().flatten().map(|site| (origin(&site), site)).collect::<Vec<_>>()
-        };
-        let mut sites = Vec::<(Origin, Site)>::new();
-        for (origin, site) in list.servers.iter().flat_map(find) {
-            let is_twin = |(known, _): &(Origin, Site)| {
-                known.address == origin.address
-                    && Url::parse(&known.url).ok() == Url::parse(&origin.url).ok()
-            };
-            if !sites.iter().any(is_twin) {
-                sites.push((origin, site));
-            }
-        }
-        sites
-    }
-}
+/// A list of URLs that may change.
+pub(crate) trait Listed: Send + Sync {
+    /// A number that grows with each change.
+    fn generation(&self) -> u64;
 
-/// The servers at `site` that are not yet among `known`, to which it adds them. It may wait for one.
-pub(crate) fn discover(
-    (origin, site): &(Origin, Site),
-    timing: Timing,
-    known: &mut Vec<Endpoint>,
-) -> Vec<Member> {
-    let before = known.len();
-    site.add_endpoints(timing, known);
-    let member = |endpoint: &Endpoint| {
-        let mut endpoint = endpoint.clone();
-        // A name's next address is another server, and must be told from this one.
-        if let (Site::Memory(..), Some(address)) = (site, origin.address)
-            && !endpoint.name.contains(&address.ip().to_string())
-        {
-            endpoint.name = format!("{} ({})", endpoint.name, address.ip());
-        }
-        Member { origin: origin.clone(), endpoint }
-    };
-    known[before..].iter().map(member).collect()
+    /// The URLs, and the places that they stand for now.
+    fn read(&self) -> (Vec<String>, Vec<Origin>);
+
+    /// The servers at `origin` that are not yet among `known`, to which it adds them. It may wait for
+    /// one. An error says why the place must not be used.
+    fn discover(
+        &self,
+        origin: &Origin,
+        timing: Timing,
+        known: &mut Vec<Endpoint>,
+    ) -> Result<Vec<Member>, String>;
 }
 
 impl Pool {
     /// Brings the servers in line with the job's list. One thread calls it, which may wait.
     pub(super) fn follow(&self, source: &Source) {
-        let list = source.membership.list();
-        let sites = source.sites(&list);
+        let (urls, origins) = source.read();
         let layout = self.lock_layout();
         let present = || self.servers.iter().filter(|server| !server.is_retired());
         for server in present() {
             let origin = &server.member().origin;
-            server.set_listing(match sites.iter().any(|(listed, _)| listed == origin) {
+            server.set_listing(match origins.contains(origin) {
                 true => Listing::Listed,
-                false if list.servers.contains(&origin.url) => Listing::Unlisted,
+                false if urls.contains(&origin.url) => Listing::Unlisted,
                 false => Listing::Removed,
             });
         }
         let staying = present().filter(|server| server.listing() != Listing::Removed);
         let mut known: Vec<_> = staying.map(|server| server.endpoint().clone()).collect();
-        let is_new =
-            |(origin, _): &&(Origin, Site)| present().all(|it| it.member().origin != *origin);
-        let new: Vec<_> = sites.iter().filter(is_new).collect();
+        let is_new = |origin: &&Origin| present().all(|it| it.member().origin != **origin);
+        let new: Vec<_> = origins.iter().filter(is_new).collect();
         drop(layout);
-        for site in new {
-            for member in discover(site, self.timing, &mut known) {
+        for origin in new {
+            let found = source.discover(origin, self.timing, &mut known);
+            for member in found.inspect_err(|why| self.world.warn(why)).unwrap_or_default() {
                 let name = member.endpoint.name.clone();
-                if site.1.is_exposed() && !source.may_expose {
-                    self.world.warn(&format!(
-                        "{name} is not used: it is on another machine, and this job does not \
-                         encrypt its pages\n  fix: start the job with FARMEM_ENCRYPT=on"
-                    ));
-                } else if !self.admit(member) {
+                if !self.admit(member) {
                     self.world.warn(&format!(
                         "{name} is not used: a pool has {MAX_SERVERS} servers at most"
                     ));

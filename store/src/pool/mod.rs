@@ -32,7 +32,7 @@ mod wires;
 mod write;
 
 pub(crate) use guard::Protection;
-pub(crate) use members::{Member, Origin, Source, discover};
+pub(crate) use members::{Listed, Member, Origin, Source};
 pub(crate) use open::{check, connect};
 pub(crate) use server::Endpoint;
 

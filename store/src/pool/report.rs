@@ -26,7 +26,7 @@ impl Reporter {
     /// Follows the job's list, which may wait for a server, and gives the state of the pool.
     pub fn refresh(&mut self, pool: &Pool) -> PoolReport {
         if let Some(source) = &pool.source
-            && let generation = source.membership.generation()
+            && let generation = source.generation()
             && generation != std::mem::replace(&mut self.followed, generation)
         {
             pool.follow(source);

@@ -1,6 +1,6 @@
 //! The work of the process that looks up a job's host names.
 
-use super::{Membership, RESOLVER_LOCK};
+use crate::membership::Membership;
 use crate::names;
 use farmem_sys::{call, int};
 use std::collections::BTreeMap;
@@ -29,17 +29,17 @@ impl Resolver {
     /// Keeps the names fresh until the job ends. It returns at once if the job has a resolver.
     pub fn run(self) {
         let Self(membership) = self;
-        if !membership.lock(RESOLVER_LOCK, libc::F_OFD_SETLK, libc::F_WRLCK) {
+        if !membership.become_resolver() {
             return;
         }
         let name = [int(libc::PR_SET_NAME), RESOLVER_NAME.as_ptr() as usize];
         // SAFETY: the name is a string.
         let _ = unsafe { call(libc::SYS_prctl, name) };
         let mut asked_at = BTreeMap::<String, Instant>::new();
-        while !membership.published.is_unused() {
+        while !membership.has_ended() {
             let list = membership.list();
             let own = list.names.keys().filter(|name| list.mentions(name)).cloned();
-            let questions = membership.questions.iter().flat_map(|it| it.take_all());
+            let questions = membership.take_questions();
             asked_at.retain(|_, at| at.elapsed() < REFRESH_PERIOD);
             for name in questions.chain(own) {
                 if asked_at.contains_key(&name) {

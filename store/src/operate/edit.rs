@@ -2,8 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-use super::{Membership, ServerList};
 use crate::key::Key;
+use crate::membership::{Membership, ServerList};
 use crate::pool::MAX_SERVERS;
 use crate::site::Site;
 use crate::url::Url;
