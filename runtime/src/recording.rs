@@ -6,6 +6,8 @@ use farmem_fltrace_record::{FarPages, FaultRecorder, HintRecorder, Miss, TraceFi
 use farmem_hints::abi::Hint;
 use farmem_pager::{Cause, Peek, Trapped};
 use farmem_pages::{PAGE_BYTES, Page, Run};
+use farmem_settings::stats::Counter;
+use farmem_settings::status::Status;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicPtr, Ordering};
 use std::sync::{Mutex, OnceLock};
@@ -18,6 +20,7 @@ struct Recorders {
     /// Only the pager's threads take this lock.
     faults: Mutex<FaultRecorder>,
     hints: HintRecorder,
+    status: &'static Status,
 }
 
 static FILE: OnceLock<TraceFile> = OnceLock::new();
@@ -46,11 +49,12 @@ fn recorders() -> Option<&'static Recorders> {
 }
 
 /// Call on the control thread, once it has its private descriptor table. Again in each forked child.
-pub fn pager_started(foresight: fn() -> Option<Foresight>) {
+pub fn pager_started(status: &'static Status, foresight: fn() -> Option<Foresight>) {
     let Some(process) = FILE.get().map(TraceFile::new_process) else { return };
     let (faults, hints) = (Mutex::new(FaultRecorder::new(process)), HintRecorder::new(process));
     let foresight = foresight().map(Mutex::new);
-    RECORDERS.store(Box::leak(Box::new(Recorders { foresight, faults, hints })), Ordering::Release);
+    let recorders = Recorders { foresight, faults, hints, status };
+    RECORDERS.store(Box::leak(Box::new(recorders)), Ordering::Release);
 }
 
 pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
@@ -75,6 +79,7 @@ pub fn trapped(fault: &Trapped, memory: &mut dyn Peek) {
 pub fn resolved(run: Run) {
     let Some(recorders) = recorders() else { return };
     let (start, bytes) = (run.extent().start as u64, run.extent().bytes as u64);
+    recorders.note_fetched();
     // Taken only if the recorder is itself waiting for a page, and this is a read that it polled for.
     if let Ok(mut faults) = recorders.faults.try_lock() {
         faults.resolved(start..start + bytes);
@@ -87,6 +92,13 @@ pub fn hint_missed(hint: &Hint) {
     let site = unsafe { hint.site.as_ref().map(|site| (CStr::from_ptr(site.file), site.line)) };
     let (address, size) = (hint.address as u64, hint.size as u64);
     recorders.hints.record(Miss { address, size, rdahead: hint.rdahead, site });
+    recorders.note_fetched();
+}
+
+impl Recorders {
+    fn note_fetched(&self) {
+        self.hints.note_fetched(self.status[Counter::PagesFetched].load(Ordering::Relaxed));
+    }
 }
 
 struct Peeked<'a>(&'a mut dyn Peek);

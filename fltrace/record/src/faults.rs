@@ -1,14 +1,15 @@
 //! Records the faults that trap into the kernel. Runs on the pager's thread.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
 use crate::file::{Process, Writer};
 use crate::format::{Fault, Frame, Kind, Object, Stack, Stall};
-use crate::now_ns;
 use crate::stack::{Capture, FarPages, Unwinder};
+use crate::{allocations, now_ns};
 
 /// Bounds the memory that a deeply recursive program costs. A forgotten stack is written again.
 const MAX_REMEMBERED_FRAMES: usize = 1 << 20;
@@ -53,6 +54,8 @@ pub struct FaultRecorder {
     objects_used: u32,
     /// The object of the next fault.
     object: Option<u32>,
+    /// By the key of a snapshot, its return addresses.
+    callers: FxHashMap<u64, Arc<[u64]>>,
     waiting: Vec<Waiting>,
     sample: u64,
     random: u64,
@@ -76,6 +79,7 @@ impl FaultRecorder {
             objects: FxHashMap::default(),
             objects_used: 0,
             object: None,
+            callers: FxHashMap::default(),
             waiting: Vec::new(),
             sample: header.sample.max(1).into(),
             random: now_ns() | 1,
@@ -103,6 +107,7 @@ impl FaultRecorder {
             write,
         };
         if self.is_sampled() {
+            self.note_block_at(address, far);
             self.unwinder.capture(thread, address, time_ns, far, &mut self.capture);
             self.unwinder.write_new_modules(&mut self.writer);
             fault.stack = self.stack_number();
@@ -116,6 +121,19 @@ impl FaultRecorder {
         }
         self.waiting.retain(|earlier| earlier.thread != thread);
         self.waiting.push(Waiting { thread, address, since_ns: now_ns() });
+    }
+
+    fn note_block_at(&mut self, address: u64, far: &mut dyn FarPages) {
+        let Some(block) = allocations::find(address) else { return };
+        if self.callers.len() >= MAX_REMEMBERED_OBJECTS {
+            self.callers.clear();
+        }
+        let callers = self.callers.entry(block.key).or_insert_with(|| {
+            let snapshot = block.snapshot();
+            snapshot.map(|it| self.unwinder.callers(&it, now_ns(), far)).unwrap_or_default()
+        });
+        let callers = callers.clone();
+        self.note_object(block.start, block.bytes, &callers);
     }
 
     /// Says that the next fault lies in the block of `bytes` at `address`. `callers` are the return

@@ -46,6 +46,7 @@ impl TraceFile {
         if (header.magic, header.version) != (MAGIC, VERSION) {
             return Err(io::Error::other("it was not begun by this release of `fltrace record`"));
         }
+        crate::allocations::start();
         Ok(Self {
             identity: identity(file.as_raw_fd()).ok_or_else(io::Error::last_os_error)?,
             shared_header: Mapping::new(file.as_raw_fd(), 0, HEADER_BYTES, READ_WRITE)?,

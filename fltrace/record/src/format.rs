@@ -26,7 +26,7 @@ pub struct Header {
     pub magic: [u8; 8],
     /// [`VERSION`].
     pub version: u32,
-    /// [`Header::NO_PERF`], or zero.
+    /// [`Header::NO_PERF`] and [`Header::EMBEDDED`].
     pub flags: u32,
     /// The budget of each process.
     pub local_bytes: u64,
@@ -51,6 +51,8 @@ pub struct Header {
 impl Header {
     /// Asks the recorder to do without `perf_event_open`.
     pub const NO_PERF: u32 = 1;
+    /// Far memory was the embedded store, and no server.
+    pub const EMBEDDED: u32 = 2;
     /// Where the [`Checksums`] are. The command line ends before them.
     pub const CHECKSUMS_OFFSET: usize = HEADER_BYTES - size_of::<Checksums>();
 
@@ -255,7 +257,7 @@ pub struct Stall {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
 pub struct Object {
-    /// Its first byte.
+    /// Its first byte; zero for one of the blocks of less than a page that share the fault's page.
     pub address: u64,
     /// Its size.
     pub bytes: u64,
@@ -283,6 +285,19 @@ pub struct ScriptLine {
     pub name_bytes: u32,
 }
 
+/// How many pages a process has fetched so far, by its statistics.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes, KnownLayout)]
+pub struct Fetched {
+    /// `CLOCK_MONOTONIC`.
+    pub time_ns: u64,
+    /// Since the process began.
+    pub pages: u64,
+}
+
+impl Record for Fetched {
+    const TAG: u16 = 16;
+}
 impl Record for Module {
     const TAG: u16 = 1;
 }

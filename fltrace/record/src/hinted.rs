@@ -4,13 +4,15 @@
 
 use std::ffi::CStr;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::file::{Process, Writer};
-use crate::format::{HintMiss, HintSite, PAGE_SHIFT};
+use crate::format::{Fetched, HintMiss, HintSite, PAGE_SHIFT};
 use crate::now_ns;
 
 /// Threads that can record at one moment. A miss beyond them counts as lost.
 const LOGS: usize = 64;
+const FETCHED_STEP_PAGES: u64 = 16;
 const REMEMBERED_SITES: usize = 61;
 
 /// A hint that missed.
@@ -36,6 +38,8 @@ struct Log {
 pub struct HintRecorder {
     process: Process,
     logs: Box<[Mutex<Log>]>,
+    /// The pages fetched, as last written.
+    fetched: AtomicU64,
 }
 
 impl HintRecorder {
@@ -43,7 +47,17 @@ impl HintRecorder {
     pub fn new(process: Process) -> Self {
         let log =
             |_| Mutex::new(Log { writer: Writer::new(process), described: [0; REMEMBERED_SITES] });
-        Self { process, logs: (0..LOGS).map(log).collect() }
+        Self { process, logs: (0..LOGS).map(log).collect(), fetched: AtomicU64::new(0) }
+    }
+
+    /// Records that the process has fetched `pages` in all, if that has grown enough to matter.
+    pub fn note_fetched(&self, pages: u64) {
+        if pages >= self.fetched.load(Ordering::Relaxed) + FETCHED_STEP_PAGES
+            && let Some(mut log) = self.logs.iter().find_map(|log| log.try_lock().ok())
+        {
+            self.fetched.store(pages, Ordering::Relaxed);
+            log.writer.append(&Fetched { time_ns: now_ns(), pages }, &[]);
+        }
     }
 
     /// Records `miss`. It may change `errno`.

@@ -3,6 +3,7 @@
 //! Every process under farmem loads this crate. It has no constructor, and does nothing until a
 //! [`TraceFile`] is opened.
 
+mod allocations;
 mod faults;
 mod file;
 pub mod format;
@@ -12,6 +13,7 @@ mod stack;
 
 use std::os::unix::fs::MetadataExt;
 
+pub use allocations::note_allocation;
 pub use faults::{FaultRecorder, Trap};
 pub use file::{Process, TraceFile};
 pub use hinted::{HintRecorder, Miss};

@@ -5,7 +5,7 @@
 
 use crate::allocators::{BUILT_IN, Functions};
 use farmem_runtime::hinted::prefault;
-use farmem_runtime::process::{local_heap, shield};
+use farmem_runtime::process::{local_heap, note_allocation, shield};
 use farmem_runtime::space::is_absurd;
 use std::alloc::{GlobalAlloc, Layout};
 use std::ffi::c_void;
@@ -39,6 +39,7 @@ pub fn attempt(bytes: usize, call: impl FnOnce() -> *mut c_void) -> *mut c_void 
     if block.is_null() && bytes != 0 {
         crate::fail(libc::ENOMEM);
     }
+    note_allocation(block.addr(), bytes);
     block
 }
 

@@ -1,6 +1,7 @@
 //! The `mmap` family's C entry points. Each is safe exactly when libc's is.
 
 use crate::{to_c, to_c_int};
+use farmem_runtime::process::note_allocation;
 use farmem_runtime::space;
 use std::ffi::{c_int, c_uint};
 
@@ -14,7 +15,8 @@ unsafe extern "C" fn mmap(
     offset: usize,
 ) -> isize {
     // SAFETY: the caller's contract.
-    to_c(unsafe { space::mmap(address, bytes, protection, flags, fd, offset) })
+    let mapped = unsafe { space::mmap(address, bytes, protection, flags, fd, offset) };
+    to_c(mapped.inspect(|&address| note_allocation(address, bytes)))
 }
 
 farmem_sys::export_alias!(mmap: mmap64);

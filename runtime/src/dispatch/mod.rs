@@ -122,7 +122,7 @@ fn prepare(
     }
     budget.serve(pager);
     planning::pager_started(setup, pager);
-    recording::pager_started(planning::foresight);
+    recording::pager_started(statistics.status, planning::foresight);
 
     let handlers = if planning::is_serial() { 1 } else { cpus };
     let paging = leak(Paging {

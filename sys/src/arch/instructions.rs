@@ -115,3 +115,18 @@ pub fn snapshot(registers: &mut [u64; 17]) -> bool {
     }
     resumed != 0
 }
+
+/// The instruction pointer, `rsp` and `rbp` of the calling function, from which its stack unwinds.
+#[inline(always)]
+pub fn frame_registers() -> [usize; 3] {
+    let (pc, sp, bp);
+    // SAFETY: it only reads registers. Without `nostack`, the caller's frame is set up by then.
+    unsafe {
+        asm!(
+            "lea rax, [rip]", "mov rcx, rsp", "mov rdx, rbp",
+            out("rax") pc, out("rcx") sp, out("rdx") bp,
+            options(preserves_flags),
+        );
+    }
+    [pc, sp, bp]
+}

@@ -11,5 +11,6 @@ pub mod rseq;
 
 pub use arguments::Arguments;
 pub use instructions::compare_exchange_pair;
+pub use instructions::frame_registers;
 pub use instructions::snapshot;
 pub(crate) use instructions::{AUDIT_ARCH, clone_and_run, syscall};

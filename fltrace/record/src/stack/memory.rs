@@ -35,13 +35,7 @@ impl Memory {
         if let Some(file) = &self.file {
             return file.read_exact_at(bytes, address).ok();
         }
-        let local = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-        let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
-        let thread = farmem_sys::int(farmem_sys::thread::current_id());
-        let args = [thread, &raw const local as usize, 1, &raw const remote as usize, 1];
-        // SAFETY: `local` describes `bytes`, and the kernel checks `remote`.
-        let read = unsafe { farmem_sys::call(libc::SYS_process_vm_readv, args) };
-        (read == Ok(bytes.len())).then_some(())
+        read_without_file(address, bytes)
     }
 
     pub fn copy(&self, address: u64, bytes: u64) -> Option<Vec<u8>> {
@@ -50,20 +44,41 @@ impl Memory {
     }
 }
 
+/// Reads memory that may not be mapped. It waits for a page that is far.
+pub fn read_without_file(address: u64, bytes: &mut [u8]) -> Option<()> {
+    let local = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+    let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
+    let thread = farmem_sys::int(farmem_sys::thread::current_id());
+    let args = [thread, &raw const local as usize, 1, &raw const remote as usize, 1];
+    // SAFETY: `local` describes `bytes`, and the kernel checks `remote`.
+    let read = unsafe { farmem_sys::call(libc::SYS_process_vm_readv, args) };
+    (read == Ok(bytes.len())).then_some(())
+}
+
 /// The stack of a blocked thread, read a page at a time. It may lie on the heap, and be far.
 pub struct StackView<'a> {
     far: &'a mut dyn FarPages,
     /// The address of `page`, if it holds anything.
     loaded: Option<u64>,
     page: [u8; PAGE_BYTES],
+    /// An address and the words from there, if the stack is a copy.
+    copy: Option<(u64, &'a [u64])>,
 }
 
 impl<'a> StackView<'a> {
     pub fn new(far: &'a mut dyn FarPages) -> Self {
-        Self { far, loaded: None, page: [0; PAGE_BYTES] }
+        Self { far, loaded: None, page: [0; PAGE_BYTES], copy: None }
+    }
+
+    /// A stack that had `words` at `address`, and has changed since.
+    pub fn of_copy(far: &'a mut dyn FarPages, address: u64, words: &'a [u64]) -> Self {
+        Self { copy: Some((address, words)), ..Self::new(far) }
     }
 
     pub fn word(&mut self, memory: &Memory, address: u64) -> Option<u64> {
+        if let Some((start, words)) = self.copy {
+            return words.get(usize::try_from(address.checked_sub(start)? / 8).ok()?).copied();
+        }
         let offset = usize::try_from(address).ok()? % PAGE_BYTES;
         let start = address - offset as u64;
         if self.loaded != Some(start) {

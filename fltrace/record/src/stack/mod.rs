@@ -2,6 +2,7 @@
 //!
 //! Runs on the pager's thread. It takes no lock of the program's, and never touches its memory.
 
+mod allocated;
 mod code;
 mod exports;
 mod image;
@@ -14,7 +15,7 @@ mod rule;
 mod walk;
 mod x86;
 
-pub use memory::FarPages;
+pub use memory::{FarPages, read_without_file};
 
 use self::code::Code;
 use self::memory::StackView;
