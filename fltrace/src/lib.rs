@@ -1,7 +1,8 @@
 //! `fltrace`: finds the lines that fault, and says which hint to write there.
 //!
 //! `record` starts a program whose pager writes a trace. The other commands read it (`trace`),
-//! resolve its stacks (`symbols`), draw conclusions (`analysis`) and print them (`output`).
+//! resolve its stacks (`symbols`), read its source (`syntax`), draw conclusions (`analysis`) and
+//! print them (`output`).
 
 mod analysis;
 mod export;
@@ -11,6 +12,7 @@ mod python;
 mod record;
 mod sources;
 mod symbols;
+mod syntax;
 mod trace;
 
 use std::fs::File;
@@ -22,7 +24,8 @@ use std::process::ExitCode;
 use farmem_settings::Error;
 
 use crate::analysis::{Lookup, Profile};
-use crate::output::{flame, html, json, printable, text};
+use crate::output::patch::Patches;
+use crate::output::{comparison, flame, html, json, printable, text};
 use crate::trace::Trace;
 
 /// Finds the lines that fault on far memory, and says which hint to write there
@@ -31,7 +34,7 @@ use crate::trace::Trace;
 enum Command {
     /// Run a program under a budget and record its faults
     Record(record::Arguments),
-    /// Rank the sites that fault, each with a hint to paste
+    /// Rank the sites by the time that they stall, each with its advice
     Report {
         #[command(flatten)]
         files: Files,
@@ -39,6 +42,29 @@ enum Command {
         #[arg(long)]
         json: bool,
         /// Show this many sites
+        #[arg(long, value_name = "N")]
+        top: Option<usize>,
+    },
+    /// Print the hints that are safe and worth adding, as a patch for `patch -p1`
+    Apply {
+        #[command(flatten)]
+        files: Files,
+        /// Hint only the first N sites of the report
+        #[arg(long, value_name = "N")]
+        top: Option<usize>,
+    },
+    /// Show what a change gained and wasted, from a trace before it and one after
+    #[command(mut_arg("trace", |it| it.index(1).value_name("BEFORE").help("The trace before the change")))]
+    Diff {
+        #[command(flatten)]
+        files: Files,
+        /// The trace after the change
+        #[arg(index = 2)]
+        after: PathBuf,
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+        /// Show this many functions
         #[arg(long, value_name = "N")]
         top: Option<usize>,
     },
@@ -91,6 +117,8 @@ pub fn main() -> ExitCode {
         Command::Report { files, top, .. } => {
             files.render(|out, profile| text::write(out, profile, top))
         }
+        Command::Apply { files, top } => files.apply(top),
+        Command::Diff { files, after, json, top } => files.compare(&after, json, top),
         Command::Flamegraph { files, folded } => {
             files.render(if folded { flame::folded } else { flame::document })
         }
@@ -102,6 +130,45 @@ pub fn main() -> ExitCode {
 }
 
 impl Files {
+    fn apply(&self, top: Option<usize>) -> Result<(), Error> {
+        let mut notes = Vec::new();
+        self.convert(|out, profile| {
+            let patches = Patches::new(profile, top);
+            notes = patches.notes();
+            patches.write(out)
+        })?;
+        notes.iter().for_each(|note| _ = writeln!(io::stderr(), "fltrace: {}", printable(note)));
+        Ok(())
+    }
+
+    fn compare(&self, after: &Path, json: bool, top: Option<usize>) -> Result<(), Error> {
+        let after = self.profile(after)?;
+        let mut warnings = after.warnings.clone();
+        self.convert(|out, before| {
+            warnings.extend(comparison::warning([before, &after]));
+            if json {
+                return comparison::json(out, [before, &after], top);
+            }
+            let mut text = String::new();
+            comparison::write(&mut text, [before, &after], top).map_err(io::Error::other)?;
+            out.write_all(printable(&text).as_bytes())
+        })?;
+        warnings.iter().for_each(|warning| farmem_launch::warn(&printable(warning)));
+        Ok(())
+    }
+
+    fn profile(&self, trace: &Path) -> Result<Profile, Error> {
+        if self.output().is_some_and(|path| is_same_file(path, trace)) {
+            return Err(Error::new("the output would overwrite the trace", "give -o another name"));
+        }
+        self.lookup.selection.check()?;
+        Ok(Profile::new(Trace::open(trace)?, &self.lookup))
+    }
+
+    fn output(&self) -> Option<&Path> {
+        self.output.as_deref().filter(|path| *path != Path::new("-"))
+    }
+
     fn export(&self, format: export::Format) -> Result<(), Error> {
         if self.output.is_none() && io::IsTerminal::is_terminal(&io::stdout()) {
             return Err(Error::new("an export is not for a terminal", "give -o a file name"));
@@ -124,11 +191,7 @@ impl Files {
         &self,
         write: impl FnOnce(&mut dyn Write, &Profile) -> io::Result<()>,
     ) -> Result<(), Error> {
-        let output = self.output.as_deref().filter(|path| *path != Path::new("-"));
-        if output.is_some_and(|path| is_same_file(path, &self.trace)) {
-            return Err(Error::new("the output would overwrite the trace", "give -o another name"));
-        }
-        let profile = Profile::new(Trace::open(&self.trace)?, &self.lookup);
+        let (profile, output) = (self.profile(&self.trace)?, self.output());
         let written = open_output(output)
             .and_then(|mut out| write(&mut out, &profile).and_then(|()| out.flush()));
         // After the report, so that they are not scrolled out of sight.

@@ -18,6 +18,10 @@ pub struct Excerpt {
     pub lines: Vec<(u32, String)>,
     /// When the file was last changed.
     pub modified_ns: i64,
+    /// Where the file was found.
+    pub path: Option<PathBuf>,
+    /// Whether that is in a `--source-dir`, and not where it was compiled.
+    pub moved: bool,
 }
 
 impl Excerpt {
@@ -28,7 +32,7 @@ impl Excerpt {
 
 pub struct Sources<'a> {
     directories: &'a [PathBuf],
-    files: FxHashMap<String, Option<(Vec<String>, i64)>>,
+    files: FxHashMap<String, Option<(Vec<String>, i64, PathBuf)>>,
 }
 
 impl<'a> Sources<'a> {
@@ -43,17 +47,18 @@ impl<'a> Sources<'a> {
             .files
             .entry(line.file.clone())
             .or_insert_with(|| read(line.file.as_ref(), self.directories));
-        let Some((text, modified_ns)) = file else { return Excerpt::default() };
+        let Some((text, modified_ns, path)) = file else { return Excerpt::default() };
         let numbers = line.number.saturating_sub(CONTEXT_LINES).max(1)
             ..=line.number.saturating_add(CONTEXT_LINES);
         let lines = numbers
             .filter_map(|number| Some((number, text.get(number as usize - 1)?.clone())))
             .collect();
-        Excerpt { lines, modified_ns: *modified_ns }
+        let moved = path.canonicalize().ok() != Path::new(&line.file).canonicalize().ok();
+        Excerpt { lines, modified_ns: *modified_ns, path: Some(path.clone()), moved }
     }
 }
 
-fn read(path: &Path, directories: &[PathBuf]) -> Option<(Vec<String>, i64)> {
+fn read(path: &Path, directories: &[PathBuf]) -> Option<(Vec<String>, i64, PathBuf)> {
     let parts: Vec<_> =
         path.components().filter(|part| matches!(part, Component::Normal(_))).collect();
     let tails = (0..parts.len()).map(|skipped| parts[skipped..].iter().collect::<PathBuf>());
@@ -70,6 +75,7 @@ fn read(path: &Path, directories: &[PathBuf]) -> Option<(Vec<String>, i64)> {
         Some((
             lines.map(|line| line.chars().take(MAX_LINE_CHARACTERS).collect()).collect(),
             modified_ns(&status),
+            path,
         ))
     })
 }

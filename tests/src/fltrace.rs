@@ -44,25 +44,21 @@ impl Recording {
         serde_json::from_slice(&outcome.assert_success().stdout).expect("the report is JSON")
     }
 
-    /// Builds `source` with the suggested hint pasted above each of the sites that cover 95%.
+    /// Runs `fltrace apply` in `root`, and `patch -p1` on what it prints. Returns the patch.
+    pub fn apply(&self, root: &Path, flags: &[&str]) -> Outcome {
+        let apply = Run::new(binary("fltrace")).arg("apply").args(flags).arg(self.path());
+        let outcome = apply.dir(root).output();
+        let patch = Run::new("patch").args(["-p1", "--fuzz=0"]).dir(root);
+        patch.stdin(outcome.assert_success().stdout.clone()).output().assert_success();
+        outcome
+    }
+
+    /// Builds a copy of `source`, which is the recorded program, with the patch of `fltrace apply`.
     pub fn with_hints(&self, source: &Path) -> PathBuf {
-        let report = self.report();
-        let sites = report["sites"].as_array().expect("sites");
-        let covering = (0..report["sites_for_95_percent"].as_u64().expect("a count")).zip(sites);
-        let hints: Vec<_> = covering
-            .map(|(_, site)| site)
-            .filter(|site| site["file"].as_str() == source.to_str())
-            .collect();
-        let mut hinted = String::new();
-        for (number, line) in (1..).zip(fs::read_to_string(source).expect("the source").lines()) {
-            let hint = hints
-                .iter()
-                .find(|site| site["line"] == number)
-                .and_then(|site| site["hint"]["text"].as_str());
-            hinted.extend(hint.into_iter().chain([line]).flat_map(|text| [text, "\n"]));
-        }
-        let path = self.directory.path().join("hinted.c");
-        fs::write(&path, hinted).expect("room for the source");
-        Compile::new(path).build()
+        let root = self.directory.path();
+        let copy = root.join(source.file_name().expect("a file"));
+        fs::copy(source, &copy).expect("room for the source");
+        self.apply(root, &["--source-dir", "."]);
+        Compile::new(copy).build()
     }
 }

@@ -1,4 +1,4 @@
-//! What recording costs, how fast a trace is read, and what the suggested hints gain.
+//! What recording costs, how fast a trace is read, and what the patch of `fltrace apply` gains.
 
 use clap::{Parser, ValueEnum};
 use farmem_bench::{Table, interleaved, median, medians, ratio};
@@ -14,7 +14,7 @@ enum Part {
     Record,
     /// The commands that read a trace of a million faults
     Report,
-    /// The example program before and after its suggested hints
+    /// The example program before and after its patch
     Gain,
 }
 

@@ -5,37 +5,65 @@ use std::rc::Rc;
 
 use rustc_hash::FxHashMap;
 
+use super::advice::{Advice, Patch};
+use super::cost::stalled_ns;
+use super::data::{self, Data};
 use super::pattern::{Pattern, Steps};
 use super::stacks::Resolved;
-use super::suggest::{Evidence, Suggestion, suggest};
 use crate::sources::{Excerpt, Sources};
 use crate::symbols::Frame;
-use crate::trace::{Fault, Kind, Process};
+use crate::trace::{Fault, Kind, Module, Object};
 
 /// A line, or else an instruction, that faults. Counts are scaled up if the trace is sampled.
 #[derive(Debug)]
 pub struct Site {
     pub frame: Rc<Frame>,
+    /// The number that its stacks know it by, and the one of them with the most faults.
+    pub number: usize,
+    pub stack: usize,
     /// The library function in which most of its faults happen.
     pub callee: Option<String>,
     /// Those that trapped, and those that read-ahead absorbed.
     pub faults: u64,
     pub trapped: u64,
+    /// How long its traps stopped their threads, and the share of that in all stalls.
+    pub stalled_ns: u64,
+    pub stalled_share: f64,
     /// The share of its traps on far pages that runahead would have spared.
     pub runahead: f64,
     pub by_kind: [u64; 4],
+    /// Of all faults.
     pub share: f64,
     /// The share of this site and of those before it.
     pub cumulative: f64,
     pub pattern: Pattern,
     pub excerpt: Excerpt,
-    pub hint: Suggestion,
+    /// Whether enough of the pages that it reads are then written to fetch them writable.
+    pub is_written_later: bool,
+    pub data: Vec<Data>,
+    pub advice: Advice,
 }
 
 impl Site {
     /// What to say of runahead, if it spares a fair part of the site's traps.
     pub fn coverage(&self) -> Option<String> {
         (self.runahead >= 0.1).then(|| format!("runahead covers {:.0}%", 100.0 * self.runahead))
+    }
+
+    pub fn patch(&self) -> Option<&Patch> {
+        let Advice::Patch(patch) = &self.advice else { return None };
+        Some(patch)
+    }
+
+    /// Its hints, if it is safe to paste them on a line above its own.
+    pub fn hint_above(&self) -> Option<String> {
+        self.patch()?.line_above(self.frame.line.as_ref()?.number)
+    }
+
+    /// Whether its source has changed since its module was built.
+    pub fn is_edited(&self, modules: &[Module]) -> bool {
+        let built_ns = self.frame.address.module.map_or(0, |module| modules[module].modified_ns);
+        built_ns != 0 && self.excerpt.modified_ns > built_ns
     }
 
     pub fn source(&self) -> Option<&str> {
@@ -46,6 +74,9 @@ impl Site {
 #[derive(Default)]
 struct Tally {
     trapped: u64,
+    stalled_ns: u64,
+    /// Faults by object.
+    objects: FxHashMap<usize, u64>,
     /// Traps on far pages, and those of them that runahead foresaw.
     fetched: u64,
     foreseen: u64,
@@ -64,15 +95,15 @@ struct Tally {
 pub struct Tallies(BTreeMap<usize, Tally>);
 
 impl Tallies {
-    pub fn add(
+    /// Adds the faults of one process, each with the pages that it absorbed.
+    pub fn add<'a>(
         &mut self,
-        process: &Process,
-        absorbed: &[u16],
+        faults: impl Iterator<Item = (&'a Fault, u16)>,
         sample: u32,
         stacks: &mut [Resolved],
     ) {
         let mut readers = FxHashMap::default();
-        for (fault, &absorbed) in process.faults.iter().zip(absorbed) {
+        for (fault, absorbed) in faults {
             if let Some((site, weight)) = readers.remove(&fault.page()).filter(|_| !fault.is_miss())
             {
                 self.0.entry(site).or_default().written_later += weight;
@@ -91,10 +122,17 @@ impl Tallies {
         }
     }
 
-    /// The sites, most faults first. `all_faults` counts the unsampled ones too.
-    pub fn rank(self, all_faults: u64, stacks: &[Resolved], sources: &mut Sources) -> Vec<Site> {
+    /// The sites, longest stalled first and without advice. `all_faults` counts the unsampled ones too.
+    pub fn rank(
+        self,
+        all_faults: u64,
+        stacks: &[Resolved],
+        objects: &[Object],
+        sources: &mut Sources,
+    ) -> Vec<Site> {
         let mut tallies: Vec<_> = self.0.into_values().collect();
-        tallies.sort_by_key(|tally| std::cmp::Reverse(tally.faults()));
+        tallies.sort_by_key(|tally| std::cmp::Reverse(tally.stalled_ns));
+        let all_stalled_ns: u64 = tallies.iter().map(|tally| tally.stalled_ns).sum();
         let sampled: u64 = tallies.iter().map(Tally::faults).sum();
         let scale = |count| scaled(count, all_faults, sampled);
         let mut so_far = 0;
@@ -102,9 +140,12 @@ impl Tallies {
             let stack = &stacks[tally.main_stack?];
             let frame = stack.site_frame().clone();
             let excerpt = frame.line.as_ref().map(|line| sources.excerpt(line)).unwrap_or_default();
-            let evidence = tally.evidence(stack, &excerpt);
             so_far += tally.faults();
             Some(Site {
+                number: stack.site,
+                stack: tally.main_stack?,
+                stalled_ns: scale(tally.stalled_ns),
+                stalled_share: tally.stalled_ns as f64 / all_stalled_ns as f64,
                 callee: stack.callee().map(|callee| as_called(&callee.function)),
                 faults: scale(tally.faults()),
                 trapped: scale(tally.trapped),
@@ -112,8 +153,11 @@ impl Tallies {
                 by_kind: tally.by_kind.map(scale),
                 share: tally.faults() as f64 / sampled as f64,
                 cumulative: so_far as f64 / sampled as f64,
-                pattern: evidence.pattern,
-                hint: suggest(&evidence),
+                pattern: tally.pattern(),
+                // A trap to lift the protection costs about four times the write of a clean page.
+                is_written_later: 4 * tally.written_later > tally.faults() - tally.stores,
+                data: data::summarise(&tally.objects, tally.faults(), objects, stacks),
+                advice: Advice::Leave(String::new()),
                 frame,
                 excerpt,
             })
@@ -136,6 +180,10 @@ impl Tally {
     fn add(&mut self, fault: &Fault, absorbed: u16, sample: u32) {
         let weight = 1 + u64::from(absorbed);
         self.trapped += 1;
+        self.stalled_ns += stalled_ns(fault);
+        if let Some(object) = fault.object {
+            *self.objects.entry(object).or_default() += weight;
+        }
         self.fetched += u64::from(matches!(fault.kind, Kind::Read | Kind::Write));
         self.foreseen += u64::from(fault.foreseen);
         self.by_kind[fault.kind as usize] += weight;
@@ -148,28 +196,9 @@ impl Tally {
         steps.add(fault, absorbed, sample);
     }
 
-    fn evidence<'a>(&self, stack: &Resolved, excerpt: &'a Excerpt) -> Evidence<'a> {
-        let frame = stack.site_frame();
-        let steps = if self.write_protects.pages() > 2 * self.misses.pages() {
-            &self.write_protects
-        } else {
-            &self.misses
-        };
-        let is_rust = |frame: &Rc<Frame>| {
-            frame.function.starts_with("std::rt::") || frame.function.starts_with("std::sys::")
-        };
-        Evidence {
-            rust: frame.line.as_ref().map_or_else(
-                || stack.frames.iter().any(is_rust),
-                |line| line.file.ends_with(".rs"),
-            ),
-            source: frame.line.as_ref().and_then(|line| excerpt.line(line.number)),
-            column: frame.column,
-            pattern: steps.pattern(),
-            stores: 2 * self.stores > self.faults(),
-            written: 2 * (self.stores + self.written_later) >= self.faults(),
-            in_call: stack.callee().is_some(),
-        }
+    fn pattern(&self) -> Pattern {
+        let is_protected = self.write_protects.pages() > 2 * self.misses.pages();
+        if is_protected { &self.write_protects } else { &self.misses }.pattern()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-use crate::analysis::Profile;
+use crate::analysis::{Profile, stalled_ns};
 use crate::trace::Fault;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -41,7 +41,7 @@ pub fn events(profile: &Profile) -> impl Iterator<Item = Event<'_>> {
                 totals: Totals {
                     faults: scale * (1 + u64::from(absorbed)),
                     trapped: scale,
-                    stalled_ns: scale * u64::from(fault.stalled_ns),
+                    stalled_ns: scale * if fault.stalled_ns == 0 { 0 } else { stalled_ns(fault) },
                 },
             })
         })

@@ -140,16 +140,15 @@ fn site_cell(out: &mut String, site: &Site, open: bool) -> fmt::Result {
         write!(out, " {relation} <code>{}</code>", Escaped(function))?;
     }
     write!(out, "</summary><pre>")?;
-    let source = site.source().unwrap_or_default();
-    let indent = &source[..source.len() - source.trim_start().len()];
-    let hint =
-        format!("<ins data-line=\"hint\">{}{}</ins>", Escaped(indent), Escaped(&site.hint.text));
     for (number, text) in &site.excerpt.lines {
         let faults = frame.line.as_ref().is_some_and(|line| line.number == *number);
-        let (before, tag) = if faults { (hint.as_str(), "mark") } else { ("", "span") };
-        write!(out, r#"{before}<{tag} data-line="{number}">{}</{tag}>"#, Escaped(text))?;
+        let tag = if faults { "mark" } else { "span" };
+        write!(out, r#"<{tag} data-line="{number}">{}</{tag}>"#, Escaped(text))?;
     }
-    write!(out, "{}</pre></details></td>", if site.source().is_none() { &hint } else { "" })
+    for line in site.advice_lines() {
+        write!(out, r#"<ins data-line="">{}</ins>"#, Escaped(&line))?;
+    }
+    write!(out, "</pre></details></td>")
 }
 
 fn hints(out: &mut String, profile: &Profile) -> fmt::Result {
@@ -163,7 +162,7 @@ fn hints(out: &mut String, profile: &Profile) -> fmt::Result {
         number_cell(
             out,
             misses,
-            &if *misses == 0 { "never missed".to_owned() } else { count(*misses) },
+            &if *misses == 0 { "never missed, or not reached".to_owned() } else { count(*misses) },
         )?;
         writeln!(
             out,

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 
 use serde_json::{Map, Value, json};
 
-use crate::analysis::{Pattern, Point, Profile, Site};
+use crate::analysis::{Advice, Data, Pattern, Point, Profile, Site};
 use crate::symbols::Frame;
 use crate::trace::{Kind, Line, kind_name};
 
@@ -16,13 +16,15 @@ pub fn report(out: &mut dyn Write, profile: &Profile, top: Option<usize>) -> io:
     let report = json!({
         "command": trace.command,
         "local_bytes": trace.header.local_bytes,
-        "duration_ns": trace.duration_ns(),
+        "duration_ns": profile.duration_ns,
         "sample": trace.header.sample,
         "truncated": trace.truncated,
         "warnings": profile.warnings,
         "faults": profile.faults,
         "faults_trapped": profile.trapped,
         "faults_hinted": profile.hinted,
+        "stalled_ns": profile.stalled_ns,
+        "pages_fetched": profile.pages_fetched,
         "sites_for_95_percent": profile.covering_sites(),
         "sites": Value::from_iter(sites.map(|each| site(profile, each))),
         "hints": Value::from_iter(profile.hints.iter().map(hint)),
@@ -51,7 +53,17 @@ fn site(profile: &Profile, site: &Site) -> Value {
         Pattern::Strided(_) => "strided",
         Pattern::Random => "random",
     };
-    let hint = &site.hint;
+    let first = site.patch().and_then(|patch| patch.hints.first());
+    let hint = json!({
+        "text": site.hint_above().unwrap_or_default(),
+        "mut": first.is_some_and(|hint| hint.write),
+        "rdahead": first.map_or(0, |hint| hint.rdahead),
+        "seq": first.is_some_and(|hint| hint.seq),
+    });
+    let data = |data: &Data| {
+        let site = data.frame.as_ref().map(|it| frame(profile, it));
+        json!({ "allocated_at": site, "bytes": data.bytes, "share": data.share })
+    };
     let fields = [
         ("faults", site.faults.into()),
         ("trapped", site.trapped.into()),
@@ -62,15 +74,31 @@ fn site(profile: &Profile, site: &Site) -> Value {
         ("inside", site.callee.clone().into()),
         ("source", site.source().map(str::trim).into()),
         ("pattern", pattern.into()),
-        (
-            "hint",
-            json!({ "text": hint.text, "mut": hint.write, "rdahead": hint.rdahead, "seq": hint.seq }),
-        ),
+        ("stalled_ns", site.stalled_ns.into()),
+        ("data", site.data.iter().map(data).collect()),
+        ("hint", hint),
+        ("advice", advice(&site.advice)),
     ];
     for (key, value) in fields {
         object[key] = value;
     }
     object
+}
+
+fn advice(advice: &Advice) -> Value {
+    let patch = match advice {
+        Advice::Leave(reason) => {
+            return json!({ "action": "leave", "gain_ns": 0, "reason": reason });
+        }
+        Advice::Words(words) => return json!({ "action": "edit", "gain_ns": 0, "reason": words }),
+        Advice::Patch(patch) => patch,
+    };
+    let hints = Value::from_iter(patch.hints.iter().map(|hint| {
+        json!({ "code": hint.text, "mut": hint.write, "size": hint.size, "rdahead": hint.rdahead, "seq": hint.seq })
+    }));
+    let change =
+        patch.change().map(|it| json!({ "line": it.line, "before": it.before, "after": it.after }));
+    json!({ "action": "patch", "gain_ns": patch.gain_ns, "hints": hints, "change": change })
 }
 
 /// One object a line for each fault that trapped, process by process.

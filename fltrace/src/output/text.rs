@@ -4,8 +4,8 @@ use std::fmt::{self, Write};
 
 use farmem_settings::size;
 
-use super::{count, headline, percent, summary};
-use crate::analysis::{PLACEHOLDER, Profile, Site};
+use super::{IDLE_HINTS, count, duration, headline, percent, summary};
+use crate::analysis::{Profile, Site};
 use crate::trace::{Kind, kind_name};
 
 /// Without `--top`, the sites that cover most faults are shown, within these bounds.
@@ -13,7 +13,7 @@ const FEWEST_SITES: usize = 10;
 const MOST_SITES: usize = 40;
 const MAX_NAME_CHARACTERS: usize = 100;
 /// Under the column of sites.
-const INDENT: usize = 44;
+const INDENT: usize = 46;
 
 pub fn write(out: &mut String, profile: &Profile, top: Option<usize>) -> fmt::Result {
     writeln!(out, "{}\n{}", headline(profile), summary(profile).join("\n"))?;
@@ -30,29 +30,25 @@ fn sites(out: &mut String, sites: &[Site], shown: usize) -> fmt::Result {
     let (shown, rest) = sites.split_at(shown.min(sites.len()));
     writeln!(
         out,
-        "\n{:>3} {:>6} {:>7} {:>11} {:>11}  site",
-        "#", "share", "cumul.", "faults", "trapped"
+        "\n{:>3} {:>9} {:>6} {:>11} {:>11}  site",
+        "#", "stalled", "share", "faults", "trapped"
     )?;
     for (rank, site) in (1..).zip(shown) {
-        let (share, cumulative) = (percent(site.share), percent(site.cumulative));
+        let (stalled, share) = (duration(site.stalled_ns), percent(site.stalled_share));
         let (faults, trapped) = (count(site.faults), count(site.trapped));
         writeln!(
             out,
-            "{rank:>3} {share:>6} {cumulative:>7} {faults:>11} {trapped:>11}  {}",
+            "{rank:>3} {stalled:>9} {share:>6} {faults:>11} {trapped:>11}  {}",
             place(site)
         )?;
         let details = [site.source().map(|source| source.trim().to_owned()), Some(behaviour(site))];
-        for detail in details.into_iter().flatten() {
+        for detail in details.into_iter().flatten().chain(site.advice_lines()) {
             writeln!(out, "{:INDENT$}{detail}", "")?;
         }
-        writeln!(out, "{:INDENT$}hint: {}", "", site.hint.text)?;
     }
     if !rest.is_empty() {
-        let share = percent(rest.iter().map(|site| site.share).sum());
-        writeln!(out, "... and {} more with {share} of the faults; see --top", rest.len())?;
-    }
-    if shown.iter().any(|site| site.hint.text.contains(PLACEHOLDER)) {
-        writeln!(out, "\nFor {PLACEHOLDER}, put the address that the line touches.")?;
+        let share = percent(rest.iter().map(|site| site.stalled_share).sum());
+        writeln!(out, "... and {} more with {share} of the stalls; see --top", rest.len())?;
     }
     Ok(())
 }
@@ -68,7 +64,7 @@ fn place(site: &Site) -> String {
     place
 }
 
-fn shortened(name: &str) -> String {
+pub(super) fn shortened(name: &str) -> String {
     name.char_indices()
         .nth(MAX_NAME_CHARACTERS)
         .map_or_else(|| name.to_owned(), |(end, _)| format!("{}...", &name[..end]))
@@ -84,12 +80,10 @@ fn behaviour(site: &Site) -> String {
     format!("{}; {}{coverage}", kinds.join(", "), site.pattern)
 }
 
-fn hints(out: &mut String, profile: &Profile) -> fmt::Result {
+pub(super) fn hints(out: &mut String, profile: &Profile) -> fmt::Result {
     let (useful, idle) =
         profile.hints.split_at(profile.hints.partition_point(|&(_, misses)| misses > 0));
-    for (heading, hints) in
-        [("Hints that caught misses:", useful), ("Hints that never missed, and can go:", idle)]
-    {
+    for (heading, hints) in [("Hints that caught misses:", useful), (IDLE_HINTS, idle)] {
         if !hints.is_empty() {
             writeln!(out, "\n{heading}")?;
         }

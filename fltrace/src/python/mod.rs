@@ -1,12 +1,10 @@
 //! What is particular to Python programs: whose frames they are, and what to advise.
 
-#[allow(dead_code)]
 mod advice;
 
 use std::path::Path;
 use std::rc::Rc;
 
-#[allow(unused_imports)]
 pub use self::advice::advise;
 use crate::symbols::{Frame, Origin};
 use crate::trace::{Address, Line, Module, Script};

@@ -14,6 +14,7 @@ use std::process::ExitStatus;
 use farmem_fltrace_record::format::{Checksums, Header, MAGIC, VERSION};
 use farmem_fltrace_record::now_ns;
 use farmem_launch::Error;
+use farmem_settings::Settings;
 use zerocopy::IntoBytes;
 
 use super::Arguments;
@@ -28,15 +29,16 @@ pub struct Begun {
 }
 
 impl Begun {
-    pub fn new(arguments: &Arguments, local_bytes: u64) -> Result<Self, Error> {
+    pub fn new(arguments: &Arguments, settings: &Settings) -> Result<Self, Error> {
         let words =
             arguments.command.iter().flat_map(|word| word.as_bytes().iter().copied().chain([0]));
         let command: Vec<u8> = words.take(Header::CHECKSUMS_OFFSET - size_of::<Header>()).collect();
         let header = Header {
             magic: MAGIC,
             version: VERSION,
-            flags: if arguments.no_perf { Header::NO_PERF } else { 0 },
-            local_bytes,
+            flags: if arguments.no_perf { Header::NO_PERF } else { 0 }
+                | if settings.servers.is_empty() { Header::EMBEDDED } else { 0 },
+            local_bytes: settings.local_bytes,
             started_ns: now_ns(),
             sample: arguments.sample,
             command_bytes: command.len().try_into().unwrap_or(0),

@@ -39,7 +39,7 @@ pub fn run(arguments: &Arguments) -> ExitCode {
     let program = &arguments.command[0];
     let prepared = Launch::prepare(&arguments.flags).and_then(|launch| {
         let command = launch.try_command(program, &arguments.command[1..])?;
-        let trace = Begun::new(arguments, launch.settings.local_bytes)?;
+        let trace = Begun::new(arguments, &launch.settings)?;
         Ok((command, trace))
     });
     let (mut command, trace) = match prepared {

@@ -3,6 +3,7 @@
 mod binary;
 mod debug_file;
 mod origin;
+mod types;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,6 +14,7 @@ use rustc_hash::FxHashMap;
 pub use self::binary::hint_sites;
 use self::binary::{Binary, Level, State};
 pub use self::origin::Origin;
+pub use self::types::{DebugInfo, Scope, Type};
 use crate::python;
 use crate::trace::{Address, Line, Module, Script};
 
@@ -146,6 +148,12 @@ impl<'a> Symbols<'a> {
         let on_stacks = self.frames.keys().filter_map(|at| Some(&self.modules[at.module?]));
         self.binaries.iter().filter_map(warn).chain(python::unread(on_stacks)).collect()
     }
+}
+
+/// The types of `module`, from where its lines are taken.
+pub fn debug_info(module: &Module, debug_dirs: &[PathBuf]) -> Option<DebugInfo> {
+    let own = (State::of(module) == State::Same).then_some(module.path.as_path());
+    DebugInfo::load(&debug_file::find(module, own, debug_dirs)?)
 }
 
 impl Line {

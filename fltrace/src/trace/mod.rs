@@ -20,7 +20,6 @@ pub struct Trace {
     pub command: Vec<String>,
     pub modules: Vec<Module>,
     pub stacks: Vec<Stack>,
-    #[allow(dead_code)]
     pub objects: Vec<Object>,
     pub hint_sites: Vec<Line>,
     pub processes: Vec<Process>,
@@ -87,6 +86,8 @@ pub struct Process {
     pub pid: u32,
     pub faults: Vec<Fault>,
     pub hint_misses: Vec<HintMiss>,
+    /// Times, each with the pages fetched until then. In no order.
+    pub fetched: Vec<(u64, u64)>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -108,7 +109,6 @@ pub struct Fault {
     /// How long the thread waited for the page, without the recorder's own time; zero if unknown.
     pub stalled_ns: u32,
     /// An index into [`Trace::objects`].
-    #[allow(dead_code)]
     pub object: Option<usize>,
 }
 

@@ -125,6 +125,11 @@ impl Records {
                 };
                 owner.script_lines.insert(record.number.into(), self.modules.number(module));
             }
+            format::Fetched::TAG => {
+                let (format::Fetched { time_ns, pages }, _) =
+                    FromBytes::read_from_prefix(body).ok()?;
+                owner.process.fetched.push((time_ns.saturating_sub(self.header.started_ns), pages));
+            }
             format::HintSite::TAG => {
                 let (record, file) = format::HintSite::read_from_prefix(body).ok()?;
                 let line = Line {

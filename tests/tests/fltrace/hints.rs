@@ -23,6 +23,7 @@ fn a_hinted_program_shows_what_is_left_and_what_is_idle() {
         text.split_once("never missed").is_some_and(|(_, rest)| rest.contains(&idle)),
         "{text}"
     );
+    assert!(text.contains("did not reach") && !text.contains("can go"), "{text}");
 }
 
 #[test]

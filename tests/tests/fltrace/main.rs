@@ -1,10 +1,12 @@
 //! `fltrace` on real programs under the real pager.
 
+mod apply;
 mod browser;
 mod coroutines;
 mod endings;
 mod export;
 mod hints;
+mod phases;
 mod planted;
 mod python;
 mod stacks;

@@ -28,9 +28,8 @@ fn assert_shares(report: &Value, name: &str, planted: &[(&str, f64)]) {
             "{mark}: {share} is not {expected} in {report:#}"
         );
     }
-    let faults: Vec<_> =
-        report["sites"].as_array().unwrap().iter().map(|site| number(&site["faults"])).collect();
-    assert!(faults.is_sorted_by(|a, b| a >= b), "{faults:?}");
+    let stalls = report["sites"].as_array().unwrap().iter().map(|site| number(&site["stalled_ns"]));
+    assert!(stalls.is_sorted_by(|a, b| a >= b), "{report:#}");
 }
 
 fn c_report(flags: &[&str]) -> Value {
@@ -47,9 +46,9 @@ fn c_sites_have_their_shares_functions_and_hints() {
     assert_eq!(hint("lookup"), "hint_fault(&table[at]);");
     assert_eq!(hint("copy"), "hint_fault(table + at, .size = bytes);");
     assert_eq!(hint("store"), "hint_fault(&table[at], .mut = 1);");
-    assert_eq!(hint("fill"), "hint_fault(&table[at], .mut = 1, .rdahead = 64, .seq = 1);");
-    let backward = &site(&report, C, "backward")["hint"];
-    assert!(number(&backward["rdahead"]) < -8.0 && backward["seq"] == true, "{backward}");
+    for mark in ["fill", "backward"] {
+        assert_eq!(site(&report, C, mark)["advice"]["reason"], "read-ahead already covers it");
+    }
     assert_eq!(site(&report, C, "lookup")["function"], "lookup", "an inlined function");
     assert_eq!(site(&report, C, "lookup")["source"], "return table[at]; /* site: lookup */");
     assert!(site(&report, C, "copy")["inside"].is_string());
@@ -68,6 +67,7 @@ fn without_read_ahead_a_scan_traps_on_every_page() {
     // The table's few pages of zeros come back as first touches, which are still mapped in runs.
     assert!(number(&scan["trapped"]) > 0.99 * number(&scan["faults"]), "{scan}");
     assert_eq!(scan["pattern"], "backward");
+    assert!(number(&scan["hint"]["rdahead"]) < -8.0 && scan["hint"]["seq"] == true, "{scan}");
 }
 
 #[test]
@@ -110,7 +110,7 @@ fn rust_sites_are_outside_the_standard_library() {
     assert_eq!(site(&report, NAME, "lookup")["function"], "fltrace_planted::Ledger::total");
     assert_eq!(
         site(&report, NAME, "store")["hint"]["text"],
-        "hint_fault!(&ledger.0[at], mut = true);"
+        "farmem_hints::hint_fault!(&ledger.0[at], mut = true);"
     );
 }
 

@@ -87,7 +87,8 @@ fn a_rebuilt_program_is_named_and_never_misread() {
 fn moved_sources_are_found_in_a_source_dir() {
     let map = format!("-fdebug-prefix-map={}=/nowhere/src", farmem_tests::repository().display());
     let recording = record_copy(&[&map], "true");
-    assert_eq!(site(&recording.report(), C, "lookup")["hint"]["text"], "hint_fault(ADDRESS);");
+    let advice = site(&recording.report(), C, "lookup")["advice"].to_string();
+    assert!(advice.contains("give --source-dir"), "{advice}");
     let text = recording
         .read(&["report", "--source-dir", farmem_tests::repository().to_str().unwrap()])
         .text();
