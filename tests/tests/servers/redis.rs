@@ -66,6 +66,14 @@ impl Redis {
         self.ask("KEYS *").lines().map(Into::into).collect()
     }
 
+    /// A digest of each.
+    fn slabs(&self) -> Vec<String> {
+        let digest = |key| {
+            self.ask(&format!("EVAL return(redis.sha1hex(redis.call('get',KEYS[1]))) 1 {key}"))
+        };
+        self.keys().into_iter().filter(|key| key.contains(":slab:")).map(digest).collect()
+    }
+
     fn await_reply(&self, command: &str, text: &str) {
         wait_for(text, || self.ask(command).contains(text).then_some(()));
     }
@@ -162,7 +170,10 @@ fn copies_that_come_back_from_a_snapshot_are_made_again() {
     client.write(slot(0, 0), 256, 2).unwrap();
     let stale = restarted.keys().into_iter().find(|key| key.contains(":slab:")).unwrap();
     let restarted = restarted.restart();
-    client.until("the stale copy is replaced", || !restarted.keys().contains(&stale)).unwrap();
+    let is_replaced = || !restarted.keys().contains(&stale) && restarted.slabs() == other.slabs();
+    client.until("the stale copy is replaced", is_replaced).unwrap();
+    // Its answers come after those to the last writes of the rebuilding.
+    client.add_slab(1, 1).unwrap();
     drop(other);
     client.expect(slot(0, 0), 256, 2).unwrap();
 }

@@ -88,10 +88,7 @@ fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     let options = options([redis.url()], 1);
     let (store, mut client) = connect(&options);
     (0..2).for_each(|slab| client.add_slab(slab, 1).unwrap());
-    let digest =
-        "EVAL return(redis.sha1hex(redis.call('get',KEYS[1])..redis.call('get',KEYS[2]))) 2";
-    let digest = format!("{digest} {}", redis.keys_with(":slab:").join(" "));
-    let before = redis.ask(&digest);
+    let before = redis.slabs();
     redis.break_saving();
 
     client.write(slot(0, 8), 16, 2).unwrap();
@@ -120,7 +117,11 @@ fn writes_and_forks_wait_in_the_client_while_redis_cannot_save() {
     });
     client.0.release(SlabId(1));
     child.run(&mut client).unwrap();
-    client.until("the late pages arrive", || redis.ask(&digest) != before).unwrap();
+    client
+        .until("the late pages arrive", || {
+            redis.slabs().iter().filter(|it| before.contains(it)).count() < 2
+        })
+        .unwrap();
     client.expect(slot(0, 8), 16, 2).unwrap();
     client.write(slot(0, 8), 16, 4).unwrap();
     client.expect(slot(0, 8), 16, 4).unwrap();
