@@ -11,6 +11,8 @@ use twox_hash::XxHash3_64;
 const IMPORTS_BYTES: u64 = 256 << 10;
 /// A comparison samples longer traces, to keep about this many touches.
 const COMPARED_TOUCHES: u64 = 1 << 20;
+/// Regularity is judged by at most this many microsets.
+const JUDGED_MICROSETS: usize = 100;
 /// A touch is regular if it lies this near to one of so many before it.
 const NEAR_PAGES: u64 = 8;
 const NEAR_TOUCHES: usize = 16;
@@ -38,8 +40,9 @@ impl Trace {
     /// The share of its touches that follow neither a scan nor a stride, first touches aside.
     pub fn irregular_share(&self) -> Result<f64> {
         let (mut irregular, mut all) = (0u64, 0u64);
-        for microset in self.microsets() {
-            let (_, set) = microset?;
+        for index in (0..self.microsets.len()).step_by(self.microsets.len() / JUDGED_MICROSETS + 1)
+        {
+            let set = self.read(index)?;
             for touches in set.windows(NEAR_TOUCHES + 1).filter(|it| !it[NEAR_TOUCHES].fresh) {
                 let back = |steps: usize| touches[NEAR_TOUCHES - steps].page.0;
                 let is_near = (1..=NEAR_TOUCHES).any(|it| back(0).abs_diff(back(it)) <= NEAR_PAGES);

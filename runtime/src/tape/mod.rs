@@ -207,8 +207,11 @@ impl Planner for Driver {
     fn look_ahead(&mut self, worker: &mut Worker, scope: Scope<'_>, fault: Fault, marker: bool) {
         match &self.role {
             Role::Tracer(_) if is_on() => {}
-            // The fallback would hide the faults by which a thread's place is found.
-            Role::Follower(it) if is_on() && !it.is_suspended => it.fault_was_unexplained(),
+            // The fallback would hide the faults by which a thread's place is found. It still hears
+            // of its own markers, or it would take its runs for wasted.
+            Role::Follower(it) if is_on() && !it.is_suspended && !marker => {
+                it.fault_was_unexplained()
+            }
             _ => self.fallback.look_ahead(worker, scope, fault, marker),
         }
     }
