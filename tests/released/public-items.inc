@@ -1,4 +1,4 @@
-// Written by list-items. A line that no longer compiles is a broken promise: see docs/releases.md.
+// Written by list-items. If a line no longer compiles, restore the item: see docs/releases.md.
 const _: () = { fn f() { let _: std::process::ExitCode = farmem_cli::main(); } };
 const _: () = { fn f() { let _: clap::Command = farmem_cli::command(); } };
 const _: () = { fn f() { let _: clap::Command = farmem_fltrace::command(); } };
@@ -516,7 +516,7 @@ const _: () = { fn f(a0: &farmem_policy::costs::MoveCosts, a1: farmem_policy::co
 const _: () = { fn f() where farmem_policy::costs::MoveCosts: Default + Send + Sync + Unpin {} };
 const _: () = { fn f(a0: usize) { let _: bool = farmem_policy::costs::is_long_run(a0); } };
 const _: () = { use farmem_policy::eviction::Admission; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::eviction::Admission) { match it { farmem_policy::eviction::Admission { priority: f0, hinted: f1, hot: f2, luck: f3, passing: f4 } => { let _: &u8 = f0; let _: &bool = f1; let _: &bool = f2; let _: &u8 = f3; let _: &bool = f4; } } } };
+const _: () = { fn f(it: &farmem_policy::eviction::Admission) { match it { farmem_policy::eviction::Admission { priority: f0, hinted: f1, hot: f2, luck: f3, passing: f4 } => { let _: &u8 = f0; let _: &bool = f1; let _: &bool = f2; let _: &u8 = f3; let _: &bool = f4; } } } };
 const _: () = { fn f() where farmem_policy::eviction::Admission: Clone + Copy + Default + Send + Sync + Unpin + std::fmt::Debug {} };
 const _: () = { use farmem_policy::eviction::Contents; };
 const _: () = { fn f(it: &farmem_policy::eviction::Contents) { match it { farmem_policy::eviction::Contents::Dirty {  } => { } farmem_policy::eviction::Contents::Protected { 0: f0 } => { let _: &farmem_store::Slot = f0; } farmem_policy::eviction::Contents::Fingerprinted { 0: f0, 1: f1 } => { let _: &farmem_store::Slot = f0; let _: &u128 = f1; } farmem_policy::eviction::Contents::Unverified { 0: f0 } => { let _: &farmem_store::Slot = f0; } } } };
@@ -534,14 +534,14 @@ const _: () = { use farmem_policy::eviction::Totals; };
 const _: () = { fn f(it: &farmem_policy::eviction::Totals) { match it { farmem_policy::eviction::Totals { resident_pages: f0, unhinted_pages: f1, clock: f2 } => { let _: &usize = f0; let _: &usize = f1; let _: &u16 = f2; } } } };
 const _: () = { fn f() where farmem_policy::eviction::Totals: Clone + Copy + Default + Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::eviction::Summary; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::eviction::Summary) { match it { farmem_policy::eviction::Summary { evictable_pages: f0, held_pages: f1, shared_pages: f2, duplicate_pages: f3, unhinted_pages: f4, metadata_bytes: f5, oldest_at: f6 } => { let _: &usize = f0; let _: &usize = f1; let _: &usize = f2; let _: &usize = f3; let _: &usize = f4; let _: &usize = f5; let _: &Option<u16> = f6; } } } };
-// Not kept: const _: () = { fn f(a0: &farmem_policy::eviction::Summary, a1: u16, a2: bool) { let _: u32 = <farmem_policy::eviction::Summary>::urgency(a0, a1, a2); } };
+const _: () = { fn f(it: &farmem_policy::eviction::Summary) { match it { farmem_policy::eviction::Summary { evictable_pages: f0, held_pages: f1, shared_pages: f2, duplicate_pages: f3, unhinted_pages: f4, metadata_bytes: f5, oldest_at: f6 } => { let _: &usize = f0; let _: &usize = f1; let _: &usize = f2; let _: &usize = f3; let _: &usize = f4; let _: &usize = f5; let _: &Option<u16> = f6; } } } };
+const _: () = { fn f(a0: &farmem_policy::eviction::Summary, a1: u16, a2: bool) { let _: u32 = <farmem_policy::eviction::Summary>::urgency(a0, a1, a2); } };
 const _: () = { fn f() where farmem_policy::eviction::Summary: Clone + Copy + Default + Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::eviction::Victim; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::eviction::Victim) { match it { farmem_policy::eviction::Victim { page: f0, contents: f1, movable: f2, protected: f3 } => { let _: &farmem_pages::Page = f0; let _: &farmem_policy::eviction::Contents = f1; let _: &bool = f2; let _: &bool = f3; } } } };
+const _: () = { fn f(it: &farmem_policy::eviction::Victim) { match it { farmem_policy::eviction::Victim { page: f0, contents: f1, movable: f2, protected: f3 } => { let _: &farmem_pages::Page = f0; let _: &farmem_policy::eviction::Contents = f1; let _: &bool = f2; let _: &bool = f3; } } } };
 const _: () = { fn f() where farmem_policy::eviction::Victim: Clone + Copy + Send + Sync + Unpin + std::fmt::Debug {} };
 const _: () = { use farmem_policy::eviction::Return; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::eviction::Return) { match it { farmem_policy::eviction::Return { run: f0, left_at: f1, guessed: f2 } => { let _: &farmem_pages::Run = f0; let _: &u16 = f1; let _: &bool = f2; } } } };
+const _: () = { fn f(it: &farmem_policy::eviction::Return) { match it { farmem_policy::eviction::Return { run: f0, left_at: f1, guessed: f2 } => { let _: &farmem_pages::Run = f0; let _: &u16 = f1; let _: &bool = f2; } } } };
 const _: () = { fn f() where farmem_policy::eviction::Return: Clone + Copy + Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::eviction::Shard; };
 const _: () = { fn f(a0: &mut farmem_policy::eviction::Shard, a1: (impl std::ops::FnMut(farmem_pages::Page) -> bool)) { let _: () = <farmem_policy::eviction::Shard>::share(a0, a1); } };
@@ -549,7 +549,7 @@ const _: () = { fn f(a0: &farmem_policy::eviction::Shard, a1: farmem_pages::Node
 const _: () = { fn f(a0: &mut farmem_policy::eviction::Shard, a1: farmem_pages::NodeId) { let _: () = <farmem_policy::eviction::Shard>::unshare(a0, a1); } };
 const _: () = { fn f(a0: &mut farmem_policy::eviction::Shard, a1: usize, a2: &mut Vec<(farmem_pages::Page, farmem_pages::NodeId)>) { let _: () = <farmem_policy::eviction::Shard>::unshare_oldest(a0, a1, a2); } };
 const _: () = { fn f(a0: &mut farmem_policy::eviction::Shard, a1: &farmem_pages::regions::Regions, a2: usize, a3: &mut Vec<farmem_policy::eviction::Victim>) { let _: () = <farmem_policy::eviction::Shard>::choose_shared(a0, a1, a2, a3); } };
-// Not kept: const _: () = { fn f(a0: &'static farmem_pages::PageTable, a1: u16, a2: farmem_settings::Policy, a3: u8) { let _: farmem_policy::eviction::Shard = <farmem_policy::eviction::Shard>::new(a0, a1, a2, a3); } };
+const _: () = { fn f(a0: &'static farmem_pages::PageTable, a1: u16, a2: farmem_settings::Policy, a3: u8) { let _: farmem_policy::eviction::Shard = <farmem_policy::eviction::Shard>::new(a0, a1, a2, a3); } };
 const _: () = { fn f(a0: &mut farmem_policy::eviction::Shard, a1: farmem_policy::eviction::Totals) { let _: () = <farmem_policy::eviction::Shard>::set_totals(a0, a1); } };
 const _: () = { fn f(a0: &farmem_policy::eviction::Shard) { let _: farmem_policy::eviction::Summary = <farmem_policy::eviction::Shard>::summary(a0); } };
 const _: () = { fn f(a0: &farmem_policy::eviction::Shard) { let _: &farmem_policy::eviction::Refaults = <farmem_policy::eviction::Shard>::refaults(a0); } };
@@ -576,7 +576,7 @@ const _: () = { fn f(a0: farmem_policy::readahead::Window, a1: usize) { let _: f
 const _: () = { fn f(a0: farmem_policy::readahead::Window) { let _: _ = <farmem_policy::readahead::Window>::runs(a0); } };
 const _: () = { fn f() where farmem_policy::readahead::Window: Clone + Copy + Eq + PartialEq + Send + Sync + Unpin + std::fmt::Debug {} };
 const _: () = { use farmem_policy::readahead::Plan; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::readahead::Plan) { match it { farmem_policy::readahead::Plan { runs: f0, window: f1, ahead: f2, streamed: f3 } => { let _: &Vec<farmem_pages::Run> = f0; let _: &farmem_policy::readahead::Window = f1; let _: &Option<(farmem_policy::readahead::Window, farmem_policy::readahead::StreamId)> = f2; let _: &bool = f3; } } } };
+const _: () = { fn f(it: &farmem_policy::readahead::Plan) { match it { farmem_policy::readahead::Plan { runs: f0, window: f1, ahead: f2, streamed: f3 } => { let _: &Vec<farmem_pages::Run> = f0; let _: &farmem_policy::readahead::Window = f1; let _: &Option<(farmem_policy::readahead::Window, farmem_policy::readahead::StreamId)> = f2; let _: &bool = f3; } } } };
 const _: () = { fn f(a0: &mut farmem_policy::readahead::Plan, a1: farmem_policy::readahead::Window) { let _: () = <farmem_policy::readahead::Plan>::reset(a0, a1); } };
 const _: () = { fn f(a0: &farmem_policy::readahead::Plan) { let _: bool = <farmem_policy::readahead::Plan>::is_single(a0); } };
 const _: () = { fn f() where farmem_policy::readahead::Plan: Default + Send + Sync + Unpin {} };
@@ -589,7 +589,7 @@ const _: () = { fn f(a0: &mut farmem_policy::readahead::ThreadHistory, a1: farme
 const _: () = { fn f(a0: &mut farmem_policy::readahead::ThreadHistory, a1: farmem_policy::readahead::StreamId, a2: farmem_pages::Page) { let _: () = <farmem_policy::readahead::ThreadHistory>::set_marker(a0, a1, a2); } };
 const _: () = { fn f() where farmem_policy::readahead::ThreadHistory: Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::readahead::Miss; };
-// Not kept: const _: () = { fn f(it: &farmem_policy::readahead::Miss) { match it { farmem_policy::readahead::Miss { address: f0, untouched: f1, most_pages: f2, resident_pages: f3 } => { let _: &usize = f0; let _: &bool = f1; let _: &usize = f2; let _: &usize = f3; } } } };
+const _: () = { fn f(it: &farmem_policy::readahead::Miss) { match it { farmem_policy::readahead::Miss { address: f0, untouched: f1, most_pages: f2, resident_pages: f3 } => { let _: &usize = f0; let _: &bool = f1; let _: &usize = f2; let _: &usize = f3; } } } };
 const _: () = { fn f() where farmem_policy::readahead::Miss: Clone + Copy + Send + Sync + Unpin {} };
 const _: () = { use farmem_policy::readahead::ReadAhead; };
 const _: () = { fn f(a0: farmem_policy::readahead::Patterns) { let _: farmem_policy::readahead::ReadAhead = <farmem_policy::readahead::ReadAhead>::new(a0); } };
@@ -644,7 +644,7 @@ const _: () = { use farmem_runahead::accounts::Plan; };
 const _: () = { fn f(it: &farmem_runahead::accounts::Plan) { match it { farmem_runahead::accounts::Plan { pages: f0, marker_period: f1, grace_ns: f2, page_ns: f3, stays_ahead: f4, needs_vectors: f5 } => { let _: &u16 = f0; let _: &u16 = f1; let _: &i64 = f2; let _: &i64 = f3; let _: &bool = f4; let _: &bool = f5; } } } };
 const _: () = { fn f() where farmem_runahead::accounts::Plan: Clone + Copy + Eq + PartialEq + Send + Sync + Unpin + std::fmt::Debug {} };
 const _: () = { use farmem_runahead::accounts::Result; };
-// Not kept: const _: () = { fn f(it: &farmem_runahead::accounts::Result) { match it { farmem_runahead::accounts::Result { pages: f0, spent_ns: f1, lacked_vectors: f2 } => { let _: &u16 = f0; let _: &i64 = f1; let _: &bool = f2; } } } };
+const _: () = { fn f(it: &farmem_runahead::accounts::Result) { match it { farmem_runahead::accounts::Result { pages: f0, spent_ns: f1, lacked_vectors: f2 } => { let _: &u16 = f0; let _: &i64 = f1; let _: &bool = f2; } } } };
 const _: () = { fn f() where farmem_runahead::accounts::Result: Clone + Copy + Send + Sync + Unpin + std::fmt::Debug {} };
 const _: () = { use farmem_runahead::accounts::Sites; };
 const _: () = { fn f(a0: &farmem_runahead::accounts::Sites, a1: u64, a2: farmem_runahead::accounts::Prices, a3: &farmem_runahead::accounts::Allowance, a4: u16) { let _: Option<farmem_runahead::accounts::Plan> = <farmem_runahead::accounts::Sites>::missed(a0, a1, a2, a3, a4); } };
