@@ -1,5 +1,6 @@
 //! The accesses of a statement of C or C++. Types come from the debug information.
 
+mod include;
 mod lookup;
 mod macros;
 mod names;
@@ -8,8 +9,8 @@ mod value;
 
 use tree_sitter::Node;
 
+pub use self::include::include_offsets;
 pub use self::macros::Macros;
-pub use self::placement::include_offsets;
 use self::placement::is_statement;
 use self::value::{Context, Value};
 use super::{

@@ -142,24 +142,23 @@ impl<'a> Inference<'a> {
             };
             let is_small =
                 matches!(self.of(node), Type::Number(_)) || user.kind() != "field_expression";
-            let address =
-                if is_part && !placement.is_disturbed || is_small && !placement.is_disturbed {
-                    format!("&{text}")
-                } else if node == indexed
-                    && !is_part
-                    && (!placement.is_disturbed || is_simple(base) && is_simple(index))
-                {
-                    // This cannot panic, and stands for one byte.
-                    format!(
-                        "{}.as_ptr().wrapping_add({})",
-                        self.repeatable(base)?,
-                        self.repeatable(index)?
-                    )
-                } else if !placement.is_disturbed {
-                    format!("&raw const {text}")
-                } else {
-                    return Err("a call runs first, and may bring the index into bounds".into());
-                };
+            let address = if (is_part || is_small) && !placement.is_disturbed {
+                format!("&{text}")
+            } else if node == indexed
+                && !is_part
+                && (!placement.is_disturbed || is_simple(base) && is_simple(index))
+            {
+                // This cannot panic, and stands for one byte.
+                format!(
+                    "{}.as_ptr().wrapping_add({})",
+                    self.repeatable(base)?,
+                    self.repeatable(index)?
+                )
+            } else if !placement.is_disturbed {
+                format!("&raw const {text}")
+            } else {
+                return Err("a call runs first, and may bring the index into bounds".into());
+            };
             Ok(Plan {
                 address,
                 element: None,
