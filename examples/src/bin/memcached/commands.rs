@@ -160,7 +160,7 @@ impl Session<'_> {
             if self.fetched.is_empty() {
                 let pipelined =
                     self.connection.lines_in_hand().map_while(|it| it.strip_prefix(b"get "));
-                let keys = rest.map(|key| &key[..]).chain(pipelined.flat_map(words_of));
+                let keys = rest.map(|key| -> &[u8] { key }).chain(pipelined.flat_map(words_of));
                 self.cache.fetch(keys.take(KEYS_AT_ONCE), &mut self.fetched);
             }
             let hash = self.fetched.pop_front().expect("the key was fetched");
