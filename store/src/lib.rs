@@ -19,6 +19,7 @@ mod table;
 mod tcp;
 mod tiers;
 mod url;
+mod variables;
 mod zeroed;
 
 #[doc(hidden)]

@@ -8,6 +8,7 @@ use crate::pool::{
 };
 use crate::site::Site;
 use crate::url::Url;
+use crate::variables::{switch, variable};
 use crate::{
     Connection, Error, ErrorKind, Result, Spill, Tiers, embedded, host, membership, redis, tiers,
 };
@@ -108,35 +109,9 @@ impl Options {
     }
 }
 
-pub(crate) fn variable<T>(
-    name: &str,
-    expected: &str,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<Option<T>> {
-    let Some(value) = std::env::var_os(name).filter(|value| !value.is_empty()) else {
-        return Ok(None);
-    };
-    let refuse = || {
-        Error::new(
-            ErrorKind::Config,
-            format!("{name} is {value:?}"),
-            format!("set it to {expected}"),
-        )
-    };
-    parse(value.to_string_lossy().trim()).map(Some).ok_or_else(refuse)
-}
-
 fn milliseconds(name: &str) -> Result<Option<Duration>> {
     let parse = |text: &str| text.parse().ok().filter(|ms| (10..=600_000).contains(ms));
     Ok(variable(name, "a number from 10 to 600000", parse)?.map(Duration::from_millis))
-}
-
-pub(crate) fn switch(text: &str) -> Option<bool> {
-    match text.to_ascii_lowercase().as_str() {
-        "1" | "on" | "yes" | "true" => Some(true),
-        "0" | "off" | "no" | "false" => Some(false),
-        _ => None,
-    }
 }
 
 /// Checked [`Options`]. It holds no descriptor, and serves any number of processes and connections.

@@ -9,7 +9,7 @@ use crate::pool::{Endpoint, Timing};
 use crate::redis::Seed;
 use crate::socket::is_loopback;
 use crate::tcp::TcpTransport;
-use crate::url::{Host, Url};
+use crate::url::{Address, Host, Url};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -85,25 +85,4 @@ fn memory_servers(
         Site::Memory(endpoint, socket)
     };
     Ok(Address::all(scheme, host)?.into_iter().map(site).collect())
-}
-
-/// One address of a name.
-#[derive(Clone)]
-pub(crate) struct Address {
-    pub socket: SocketAddr,
-    pub name: String,
-    pub optional: bool,
-}
-
-impl Address {
-    pub fn all(scheme: &str, host: &Host) -> Result<Vec<Self>> {
-        let sockets = host.resolve()?;
-        // One address of each family is most likely one server, which may listen on just one.
-        let optional = matches!(sockets[..], [SocketAddr::V4(_), SocketAddr::V6(_)]);
-        let name = |socket: SocketAddr| match sockets.len() {
-            1 => format!("{scheme}://{host}"),
-            _ => format!("{scheme}://{host} ({})", socket.ip()),
-        };
-        Ok(sockets.iter().map(|&socket| Self { socket, name: name(socket), optional }).collect())
-    }
 }

@@ -2,8 +2,13 @@
 
 #![forbid(unsafe_code)]
 
-use crate::redis::RedisUrl;
+mod address;
+pub(crate) mod redis;
+
+pub(crate) use address::Address;
+
 use crate::{Error, ErrorKind, Result};
+use redis::RedisUrl;
 use std::ffi::OsString;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::os::unix::ffi::OsStringExt;
@@ -142,7 +147,7 @@ fn without_secrets(text: &str) -> String {
 }
 
 /// Undoes percent-encoding, and leaves a stray `%` alone.
-pub(crate) fn decode(text: &str) -> Vec<u8> {
+fn decode(text: &str) -> Vec<u8> {
     percent_encoding::percent_decode_str(text).collect()
 }
 

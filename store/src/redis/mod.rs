@@ -20,11 +20,9 @@ mod seed;
 mod sweeper;
 mod tls;
 mod transport;
-mod url;
 
 pub use inspect::warnings;
 pub use sweeper::Sweeper;
 
 pub(crate) use inspect::explain_silence;
 pub(crate) use seed::{Seed, read_environment};
-pub(crate) use url::RedisUrl;

@@ -4,12 +4,12 @@
 
 use super::errors::{self, malformed};
 use super::tls::Tls;
-use super::url::Login;
 use crate::host;
 use crate::link::Fault;
 use crate::resp::reply::{self, Value};
 use crate::resp::{self, Problem};
 use crate::socket::{Stream, Tcp};
+use crate::url::redis::Login;
 use rustls::ClientConfig;
 use std::net::SocketAddr;
 use std::os::fd::RawFd;

@@ -5,12 +5,12 @@
 use super::pipe::{Node, Pipe};
 use super::route::{Place, Route};
 use super::transport::RedisTransport;
-use super::url::RedisUrl;
 use super::{cluster, tls};
 use crate::link::Fault;
 use crate::pool::{Endpoint, Timing};
-use crate::site::Address;
+use crate::url::Address;
 use crate::url::Host;
+use crate::url::redis::RedisUrl;
 use crate::{Result, host};
 use rustls::ClientConfig;
 use std::net::SocketAddr;

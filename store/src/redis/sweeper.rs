@@ -11,10 +11,10 @@
 use super::scripts;
 use super::seed::{Seed, run_of};
 use super::transport::RedisTransport;
-use crate::options::variable;
 use crate::pool::Timing;
 use crate::resp::reply::Value;
 use crate::url::Url;
+use crate::variables::variable;
 use crate::{Options, Result, host};
 use std::collections::HashMap;
 use std::time::{Duration, Instant};

@@ -5,9 +5,9 @@
 
 #![forbid(unsafe_code)]
 
-use super::url::TlsOptions;
 use crate::link::Fault;
 use crate::socket::{Stream, Tcp};
+use crate::url::redis::TlsOptions;
 use crate::{Error, ErrorKind};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{Resumption, verify_server_cert_signed_by_trust_anchor, verify_server_name};

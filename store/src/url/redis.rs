@@ -2,8 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-use crate::options::switch;
-use crate::url::{Host, decode};
+use super::{Host, decode};
+use crate::variables::switch;
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
