@@ -10,7 +10,9 @@ pymemcache = importlib.import_module("pymemcache")
 
 
 def connect() -> Any:
-    return pymemcache.Client(sys.argv[1], timeout=60, no_delay=True, default_noreply=False)
+    return pymemcache.Client(
+        sys.argv[1], timeout=60, no_delay=True, default_noreply=False
+    )
 
 
 def use_every_command() -> None:
@@ -21,8 +23,15 @@ def use_every_command() -> None:
     assert client.append("a", b">") and client.prepend("a", b"<")
     value, version = client.gets("a")
     assert value == b"<1\r\n2>" and client.cas("a", b"9", version)
-    assert not client.cas("a", b"8", version) and client.cas("absent", b"", version) is None
-    assert (client.incr("a", 2), client.decr("a", 50), client.incr("absent", 1)) == (11, 0, None)
+    assert (
+        not client.cas("a", b"8", version)
+        and client.cas("absent", b"", version) is None
+    )
+    assert (client.incr("a", 2), client.decr("a", 50), client.incr("absent", 1)) == (
+        11,
+        0,
+        None,
+    )
     assert client.touch("a", 1000) and client.get("a") == b"0"
     assert client.touch("a", -1) and client.get("a") is None and not client.delete("a")
     assert client.set("big", b"v" * 1_000_000) and client.get("big") == b"v" * 1_000_000
@@ -48,7 +57,9 @@ def follow_a_model(seed: int) -> None:
         for key in chance.sample(keys, 3):
             assert client.delete(key) == (model.pop(key, None) is not None)
         wanted = chance.sample(keys, 100)
-        assert client.get_many(wanted) == {key: model[key] for key in wanted if key in model}
+        assert client.get_many(wanted) == {
+            key: model[key] for key in wanted if key in model
+        }
 
 
 use_every_command()
