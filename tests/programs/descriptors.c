@@ -124,5 +124,8 @@ CASE(children_with_a_full_table_work) {
 CASE(exec_leaks_nothing) {
     closefrom(3);
     map_far(MIB, 1);
-    CHECK_SUCCEEDS(IN_CHILD(execle("/bin/sh", "sh", "-c", "set /proc/$$/fd/*; test $# -le 4", NULL, (char *[]){NULL}), _exit(1)));
+    /* A job with servers passes its list of them on. */
+    const char *script = "set /proc/$$/fd/*; n=$#; for fd; do case $(/bin/readlink $fd) in"
+                         " /memfd:farmem-servers*) n=$((n - 1));; esac; done; test $n -le 4";
+    CHECK_SUCCEEDS(IN_CHILD(execle("/bin/sh", "sh", "-c", script, NULL, (char *[]){NULL}), _exit(1)));
 }
