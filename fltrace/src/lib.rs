@@ -8,7 +8,6 @@ mod analysis;
 mod export;
 mod interner;
 mod output;
-mod python;
 mod record;
 mod sources;
 mod symbols;

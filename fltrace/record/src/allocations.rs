@@ -209,7 +209,7 @@ fn take_snapshot(slot: &Slot, key: u64, registers: [usize; 3]) {
 }
 
 fn is_readable(address: usize) -> bool {
-    crate::stack::read_without_file(address as u64, &mut [0]).is_some()
+    crate::own_memory::read_without_file(address as u64, &mut [0]).is_some()
 }
 
 #[cfg(test)]

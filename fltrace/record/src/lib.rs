@@ -9,6 +9,7 @@ mod file;
 pub mod format;
 mod hinted;
 mod mapping;
+mod own_memory;
 mod stack;
 
 use std::os::unix::fs::MetadataExt;

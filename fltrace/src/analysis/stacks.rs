@@ -50,7 +50,7 @@ pub fn resolve(stacks: &[Stack], symbols: &mut Symbols) -> Vec<Resolved> {
         if frames.is_empty() {
             frames.push(Rc::new(Frame::named("[unknown]")));
         }
-        let charged = crate::python::charged(&frames).unwrap_or_else(|| charged(&frames));
+        let charged = crate::symbols::python::charged(&frames).unwrap_or_else(|| charged(&frames));
         let place = match &*frames[charged] {
             Frame { line: Some(line), .. } => Place::Line(line.clone()),
             Frame { address, .. } if address.module.is_some() => Place::Offset(*address),

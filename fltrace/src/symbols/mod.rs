@@ -3,6 +3,7 @@
 mod binary;
 mod debug_file;
 mod origin;
+pub mod python;
 mod types;
 
 use std::collections::BTreeMap;
@@ -15,7 +16,6 @@ pub use self::binary::hint_sites;
 use self::binary::{Binary, Level, State};
 pub use self::origin::Origin;
 pub use self::types::{DebugInfo, Scope, Type};
-use crate::python;
 use crate::trace::{Address, Line, Module, Script};
 
 /// A function on the stack, which may have been inlined.

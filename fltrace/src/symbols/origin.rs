@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::python;
+use super::python;
 
 const RUNTIME_MODULES: [&str; 12] = [
     "libc.so",

@@ -6,6 +6,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use crate::format::PAGE_BYTES;
+use crate::own_memory::read_without_file;
 
 /// What the recorder asks of the pager.
 pub trait FarPages {
@@ -42,17 +43,6 @@ impl Memory {
         let mut copy = vec![0; bytes.try_into().ok()?];
         self.read(address, &mut copy).map(|()| copy)
     }
-}
-
-/// Reads memory that may not be mapped. It waits for a page that is far.
-pub fn read_without_file(address: u64, bytes: &mut [u8]) -> Option<()> {
-    let local = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-    let remote = libc::iovec { iov_base: address as *mut _, iov_len: bytes.len() };
-    let thread = farmem_sys::int(farmem_sys::thread::current_id());
-    let args = [thread, &raw const local as usize, 1, &raw const remote as usize, 1];
-    // SAFETY: `local` describes `bytes`, and the kernel checks `remote`.
-    let read = unsafe { farmem_sys::call(libc::SYS_process_vm_readv, args) };
-    (read == Ok(bytes.len())).then_some(())
 }
 
 /// The stack of a blocked thread, read a page at a time. It may lie on the heap, and be far.

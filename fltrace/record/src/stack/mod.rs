@@ -15,7 +15,7 @@ mod rule;
 mod walk;
 mod x86;
 
-pub use memory::{FarPages, read_without_file};
+pub use memory::FarPages;
 
 use self::code::Code;
 use self::memory::StackView;

@@ -8,6 +8,7 @@ mod extent;
 mod matching;
 mod options;
 mod program;
+mod python;
 mod runs;
 mod wording;
 
@@ -111,13 +112,8 @@ impl<'a> Evidence<'a> {
             let events = events.remove(&site.number).unwrap_or_default();
             let traps = events.len() as u64;
             let stack = &self.stacks[site.stack];
-            let python = crate::python::advise(
-                stack,
-                site.source(),
-                site.pattern,
-                site.by_kind,
-                site.trapped,
-            );
+            let python =
+                python::advise(stack, site.source(), site.pattern, site.by_kind, site.trapped);
             site.advice = match (python, prevented.get(&site.number)) {
                 (Some(words), _) => Advice::Words(words),
                 (_, Some((count, place))) if 2 * count > traps => {

@@ -120,7 +120,7 @@ impl Layout {
             15 => [192, 240, 320, 384, 696],
             _ => return None,
         };
-        let words = table.starts_with(b"xdebugpy").then(|| table.as_chunks().0)?;
+        let words = table.starts_with(b"xdebugpy").then_some(table.as_chunks().0)?;
         // Small enough that no sum with an address overflows.
         let at = |offset: usize| u64::from_le_bytes(words[offset / 8]) & 0xff_ffff;
         let has_copies = at(16) != 0 && minor >= 14;
@@ -141,7 +141,7 @@ impl Layout {
             code_lines: at(code + 24),
             code_first_line: at(code + 32),
             code_instructions: at(code + 64),
-            thread_bytecode: has_copies.then(|| (at(frame + 48), at(code + 72))),
+            thread_bytecode: has_copies.then_some((at(frame + 48), at(code + 72))),
             bytes_length: at(bytes),
             bytes_data: at(bytes + 8),
             string_state: at(bytes + 24),

@@ -81,7 +81,7 @@ impl Objects<'_, '_> {
             }
         };
         let mut text = Vec::new();
-        for unit in units.chunks(width as usize) {
+        for unit in units.chunks(width.try_into().ok()?) {
             let point = unit.iter().rev().fold(0, |point, &byte| point << 8 | u32::from(byte));
             match char::from_u32(point) {
                 Some(character) => text.extend(character.encode_utf8(&mut [0; 4]).bytes()),

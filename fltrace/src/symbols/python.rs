@@ -1,12 +1,9 @@
-//! What is particular to Python programs: whose frames they are, and what to advise.
-
-mod advice;
+//! What is particular to Python programs: their frames, and whose those are.
 
 use std::path::Path;
 use std::rc::Rc;
 
-pub use self::advice::advise;
-use crate::symbols::{Frame, Origin};
+use super::{Frame, Origin};
 use crate::trace::{Address, Line, Module, Script};
 
 const INSTALLED: [&str; 2] = ["/site-packages/", "/dist-packages/"];
