@@ -46,7 +46,7 @@ pub fn resolve(stacks: &[Stack], symbols: &mut Symbols) -> Vec<Resolved> {
         for &address in &stack.frames {
             frames.extend_from_slice(symbols.frames(address));
         }
-        frames.extend(symbols.stand_in(&stack.frames));
+        frames.extend(symbols.stand_in(stack));
         if frames.is_empty() {
             frames.push(Rc::new(Frame::named("[unknown]")));
         }

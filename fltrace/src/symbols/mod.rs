@@ -16,7 +16,7 @@ pub use self::binary::hint_sites;
 use self::binary::{Binary, Level, State};
 pub use self::origin::Origin;
 pub use self::types::{DebugInfo, Scope, Type};
-use crate::trace::{Address, Line, Module, Script};
+use crate::trace::{Address, Line, Module, Script, Stack};
 
 /// A function on the stack, which may have been inlined.
 #[derive(Debug)]
@@ -79,7 +79,7 @@ impl<'a> Symbols<'a> {
     }
 
     /// An outermost frame for `stack`, if it needs one more than it has.
-    pub fn stand_in(&self, stack: &[Address]) -> Option<Rc<Frame>> {
+    pub fn stand_in(&self, stack: &Stack) -> Option<Rc<Frame>> {
         python::stand_in(self.modules, stack).map(Rc::new)
     }
 

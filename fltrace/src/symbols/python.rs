@@ -4,10 +4,12 @@ use std::path::Path;
 use std::rc::Rc;
 
 use super::{Frame, Origin};
-use crate::trace::{Address, Line, Module, Script};
+use crate::trace::{Address, Line, Module, Script, Stack};
 
 const INSTALLED: [&str; 2] = ["/site-packages/", "/dist-packages/"];
-const STANDARD: [&str; 3] = ["/lib/python3.", "/lib64/python3.", "<frozen "];
+/// The last is the file of the wrappers that numpy 1 generates.
+const STANDARD: [&str; 4] =
+    ["/lib/python3.", "/lib64/python3.", "<frozen ", "<__array_function__ "];
 
 /// Whether `module` is CPython, as an executable or as a library.
 pub fn is_interpreter(module: &Path) -> bool {
@@ -46,12 +48,13 @@ pub fn frame(address: Address, module: &Module, script: &Script, skipped: &[Stri
 
 /// The frame that stands for a Python program in a `stack` that has the interpreter and none of its
 /// lines. Otherwise each instruction of the interpreter's start and end would be a site.
-pub fn stand_in(modules: &[Module], stack: &[Address]) -> Option<Frame> {
-    let on_stack = || stack.iter().filter_map(|address| Some(&modules[address.module?]));
+pub fn stand_in(modules: &[Module], stack: &Stack) -> Option<Frame> {
+    let on_stack = || stack.frames.iter().filter_map(|address| Some(&modules[address.module?]));
     let is_wanted = on_stack().all(|module| module.script.is_none())
         && on_stack().any(|module| is_interpreter(&module.path))
         && modules.iter().any(|module| module.script.is_some());
-    let function = "[CPython starting or ending]";
+    // That of an allocation is cut short, and Python's frames were not read for it.
+    let function = if stack.cut { "[CPython]" } else { "[CPython starting or ending]" };
     let script = Script { function: function.into(), line: 0, columns: (0, 0) };
     is_wanted.then(|| Frame { script: Some(script), ..Frame::named(function) })
 }
