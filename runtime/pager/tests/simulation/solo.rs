@@ -105,6 +105,22 @@ fn pages_that_return_soon_stay_until_the_program_moves_on() {
     }
 }
 
+#[test]
+fn fresh_memory_pushes_out_pages_that_were_hot() {
+    fastrand::seed(1);
+    let mut solo = Solo::new(Setup { readahead: false, ..Setup::plain(12_000, 1000) });
+    let (process, heap) = (solo.process, solo.process.heap);
+    let (hot, cold, fresh) = (heap.take(256), heap.take(8000), heap.skip(8000));
+    for _ in 0..20_000 {
+        solo.touch(1, hot.first + fastrand::usize(..hot.len()), true);
+        solo.touch(1, cold.first + fastrand::usize(..cold.len()), true);
+    }
+    let resident = || hot.pages().filter(|&page| process.pager.table().is_resident(page)).count();
+    assert!(resident() > 200, "only {} hot pages are resident", resident());
+    fresh.pages().for_each(|page| solo.touch(1, page, true));
+    assert_eq!(resident(), 0);
+}
+
 /// `simulate scale` times the same run, up to a terabyte.
 #[test]
 fn a_large_heap_pages_in_a_small_budget_with_little_metadata() {

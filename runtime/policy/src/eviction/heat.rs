@@ -77,6 +77,8 @@ pub(super) struct ReturnRates {
     evicted: [AtomicU32; CLASSES],
     returned: [AtomicU32; CLASSES],
     faded_at: AtomicU16,
+    /// When a victim last came back soon.
+    returned_at: AtomicU16,
 }
 
 impl ReturnRates {
@@ -91,17 +93,28 @@ impl ReturnRates {
         }
     }
 
-    pub(super) fn note_return(&self, heat: Heat, away: u16, pages: usize) {
+    pub(super) fn note_return(&self, heat: Heat, away: u16, pages: usize, clock: u16) {
         if away < SOON_TICKS {
+            if self.returned_at.load(Relaxed) != clock {
+                self.returned_at.store(clock, Relaxed);
+            }
             self.returned[usize::from(heat.class())].fetch_add(farmem_pages::fit(pages), Relaxed);
         }
     }
 
     /// How long each class should keep its pages, in proportion to the others.
-    pub(super) fn weights(&self) -> [f32; CLASSES] {
+    pub(super) fn weights(&self, clock: u16) -> [f32; CLASSES] {
+        // Nothing comes back, as while fresh memory is filled. The few samples of a small budget would
+        // take long to show that the hot classes are of no use either.
+        if clock.wrapping_sub(self.returned_at.load(Relaxed)) > SOON_TICKS {
+            return [1.0; _];
+        }
+        let [evicted, returned] = [&self.evicted, &self.returned]
+            .map(|counts| counts.iter().map(|count| count.load(Relaxed) as f32).sum::<f32>() + 1.0);
+        let prior = (returned / evicted).min(0.2);
         std::array::from_fn(|class| {
             // Until there are figures, a hotter class is taken to return more.
-            let returned = self.returned[class].load(Relaxed) as f32 + (class + 1) as f32 / 5.0;
+            let returned = self.returned[class].load(Relaxed) as f32 + (class + 1) as f32 * prior;
             let share = (returned / (self.evicted[class].load(Relaxed) as f32 + 2.0)).min(0.97);
             // Near enough the rate of use that would bring that share back.
             let rate = share / (1.0 - share / 1.5);
@@ -128,11 +141,12 @@ mod tests {
     #[test]
     fn a_hot_class_that_stops_returning_loses_its_weight() {
         let rates = ReturnRates::default();
-        assert!(rates.weights().is_sorted());
+        assert!(rates.weights(0).is_sorted());
         for tick in 0..200 {
             rates.note_evicted([0, 100, 0, 0, 0, 0, 0, 5], tick);
-            rates.note_return(Heat(2), 3, 50);
+            rates.note_return(Heat(2), 3, 50, tick);
         }
-        assert!(rates.weights()[1] > 100.0 * rates.weights()[7]);
+        assert!(rates.weights(200)[1] > 100.0 * rates.weights(200)[7]);
+        assert_eq!(rates.weights(200 + SOON_TICKS), [1.0; CLASSES]);
     }
 }

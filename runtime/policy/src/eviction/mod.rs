@@ -210,7 +210,7 @@ impl Shard {
     ) -> (Admission, Heat) {
         let Totals { resident_pages, clock, .. } = self.totals;
         let (heat, away) = Heat::of_stamp(left_at, clock);
-        self.rates.note_return(heat, away, run.len());
+        self.rates.note_return(heat, away, run.len(), clock);
         self.refaults.note(
             (usize::from(away) + 1) * resident_pages / usize::from(TICKS_A_BUDGET),
             run.len(),
@@ -275,7 +275,7 @@ impl Shard {
         let rivals_ticks = rival.map_or(0, |rival| rival.age(self.totals.clock));
         let least_ticks = rivals_ticks.saturating_sub(SHARD_SLACK_TICKS);
         let (mut patience, mut evicted) = (count, [0; heat::CLASSES]);
-        self.chooser.weights = self.rates.weights();
+        self.chooser.weights = self.rates.weights(self.totals.clock);
         while victims.len() < count && patience > 0 {
             let Some(id) = self.chooser.choose(&mut self.lists, self.totals, least_ticks) else {
                 break;
