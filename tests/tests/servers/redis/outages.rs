@@ -65,7 +65,7 @@ fn a_clean_restart_whose_save_takes_eight_seconds_loses_nothing() {
 }
 
 #[test]
-fn a_process_that_starts_to_page_during_a_restart_waits_for_it() {
+fn a_process_that_starts_to_page_during_a_restart_uses_redis_once_it_is_back() {
     let redis = Redis::start(&[]);
     let script = format!("echo begun; kill -STOP $$; exec {} 1", c_program("survivor").display());
     let job = Run::shell(&script).local("4M").server(redis.url()).spawn();
@@ -76,8 +76,11 @@ fn a_process_that_starts_to_page_during_a_restart_waits_for_it() {
         job.signal(libc::SIGCONT);
         job.stderr().contains("connection refused").then_some(())
     });
-    let _redis = redis.restart();
+    let redis = redis.restart();
     job.wait_for_line("ready");
+    // Its pages have stayed local meanwhile. No more than three slabs are taken ahead of need.
+    let slabs = || redis.keys().iter().filter(|key| key.contains(":slab:")).count();
+    wait_for("pages to leave", || (slabs() > 3).then_some(()));
     job.signal(libc::SIGUSR1);
     assert_eq!(job.wait().assert_paged().text(), "begun\nready\nok\n");
 }
